@@ -1,0 +1,128 @@
+"""The covariances and gains of a stretch of steps, from its pattern of missing readings."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._linalg.covariance import Factored, covariance_root
+from .._linalg.matrices import epsilon, row_dots
+from .._linalg.transforms import all_finite, in_any_member, precise
+from .step import Gains, Transition, advance_covariance, advance_root, step_tangent
+
+
+class Steps(NamedTuple):
+    """What is known of each step before its readings. JAX drops the fields nobody reads."""
+
+    gains: Gains
+    var: Float[Array, "*T n"]
+    cov: Float[Array, "*T n n"]
+    predicted_cov: Float[Array, "*T n n"]
+
+
+class Schedule(NamedTuple):
+    """A root of all zeros means that none was needed."""
+
+    steps: Steps
+    marked: Factored  # the predicted covariance after `mark` steps
+    last: Factored
+
+
+@jax.custom_jvp
+def schedule(
+    transition: Transition,
+    start: Factored,
+    seen: Bool[Array, "T p"],
+    mark: Int[Array, ""],
+    floor: Float[Array, " n"],
+) -> Schedule:
+    """Run the quick form, and again on square roots if that lost a third of its digits.
+
+    State variances below `floor` are of no consequence to the caller.
+    """
+    quick, accurate = _on_covariances(transition, start.cov, seen, mark, floor)
+    redo = ~accurate & all_finite((transition, start.cov))
+
+    def on_roots() -> Schedule:
+        exact = _on_roots(transition, start, seen, mark)
+        return jax.tree.map(lambda new, old: jnp.where(redo, new, old), exact, quick)
+
+    return jax.lax.cond(in_any_member(redo), on_roots, lambda: quick)
+
+
+def _scan_with_mark(
+    step: Callable[..., tuple], start: Float[Array, "n n"], items: Any, mark: Int[Array, ""]
+) -> tuple[Float[Array, "n n"], Float[Array, "n n"], Any]:
+    """A scan that also returns its carry as it stood after `mark` steps."""
+
+    def marking(carry: tuple, item: tuple) -> tuple:
+        state, out = step(carry[0], item[0])
+        return (state, jnp.where(item[1], state, carry[1])), out
+
+    due = jnp.arange(1, len(jax.tree.leaves(items)[0]) + 1) == mark
+    (last, marked), out = jax.lax.scan(marking, (start, start), (items, due))
+    return last, marked, out
+
+
+def _on_covariances(
+    transition: Transition,
+    P: Float[Array, "n n"],
+    seen: Bool[Array, "T p"],
+    mark: Int[Array, ""],
+    floor: Float[Array, " n"],
+) -> tuple[Schedule, Bool[Array, ""]]:
+    def step(P: Array, seen: Array) -> tuple[Array, tuple]:
+        following, gains = advance_covariance(transition, P, seen)
+        return following, (gains, _diagonal(P), P)
+
+    last, marked, (stacked, prior_var, prior) = _scan_with_mark(step, P, seen, mark)
+    gains, p = Gains.unstack(stacked), seen.shape[1]
+    var = prior_var - row_dots(gains.filter, gains.filter)
+    steps = Steps(gains, var, prior - gains.filter @ gains.filter.mT, prior)
+
+    # Every variance that came from a subtraction is set against the terms that went in.
+    noise = _diagonal(transition.noise)
+    terms = (jnp.sqrt(abs(prior_var)) @ abs(transition.F).T) ** 2 + noise
+    next_var = jnp.vstack([prior_var[1:], _diagonal(last)])
+    sensors = jnp.minimum(noise[:p], gains.precisions**-2)
+    results = jnp.hstack([sensors, next_var + floor, var + floor])
+    accurate = results >= epsilon(P) ** (1 / 3) * jnp.hstack([terms, abs(prior_var)])
+    no_root = jnp.zeros_like(P)
+    return Schedule(steps, Factored(no_root, marked), Factored(no_root, last)), accurate.all()
+
+
+def _diagonal(P: Float[Array, "n n"]) -> Float[Array, " n"]:
+    return P.ravel()[:: len(P) + 1]
+
+
+def _on_roots(
+    transition: Transition, start: Factored, seen: Bool[Array, "T p"], mark: Int[Array, ""]
+) -> Schedule:
+    noise_root = covariance_root(transition.noise)
+
+    def step(root: Array, seen: Array) -> tuple[Array, Steps]:
+        following, gains, filtered = advance_root(transition.F, noise_root, root, seen)
+        var = row_dots(filtered, filtered)
+        return following, Steps(Gains.unstack(gains), var, filtered @ filtered.T, root @ root.T)
+
+    root = jnp.where(start.root.any(), start.root, covariance_root(start.cov))
+    last, marked, steps = _scan_with_mark(step, root, seen, mark)
+    return Schedule(steps, Factored(marked, marked @ marked.T), Factored(last, last @ last.T))
+
+
+@schedule.defjvp
+@precise
+def _schedule_jvp(primals: tuple, tangents: tuple) -> tuple[Schedule, Schedule]:
+    (transition, _, _, mark, _), (d_transition, d_start, *_) = primals, tangents
+    result = schedule(*primals)
+
+    def step(dP: Array, known: tuple[Array, Gains]) -> tuple[Array, Steps]:
+        following, d_gains, d_cov = step_tangent(transition, *known, d_transition, dP)
+        return following, Steps(d_gains, _diagonal(d_cov), d_cov, dP)
+
+    known = (result.steps.predicted_cov, result.steps.gains)
+    last, marked, d_steps = _scan_with_mark(step, d_start.cov, known, mark)
+    no_root = jnp.zeros_like(last)
+    return result, Schedule(d_steps, Factored(no_root, marked), Factored(no_root, last))

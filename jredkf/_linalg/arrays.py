@@ -1,0 +1,132 @@
+"""Turning what callers pass into checked arrays."""
+
+import functools
+import numbers
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .matrices import epsilon
+from .transforms import is_concrete
+
+
+def common_dtype(*values: Any) -> np.dtype:
+    """The widest float among the arrays given. Lists, scalars and integers adapt to it."""
+    found = [
+        value.dtype
+        for value in values
+        if isinstance(getattr(value, "dtype", None), np.dtype)
+        and jnp.issubdtype(value.dtype, jnp.floating)
+        and not getattr(value, "weak_type", False)
+    ]
+    wanted = np.dtype(jnp.result_type(*found, np.float32) if found else jnp.result_type(float))
+    return jax.dtypes.canonicalize_dtype(wanted)
+
+
+@functools.cache
+def _warn_of_float32() -> None:
+    warnings.warn(
+        "JAX is cutting float64 input to float32. To keep it, start the program with "
+        'jax.config.update("jax_enable_x64", True).',
+        stacklevel=4,
+    )
+
+
+def as_array(name: str, value: Any, dtype: np.dtype) -> Any:
+    """A real array of `dtype`. Known values stay in NumPy, where checks compile nothing."""
+    if hasattr(value, "toarray"):
+        value = value.toarray()
+    typed = hasattr(value, "__array__")
+    try:
+        array = np.asarray(value) if is_concrete(value) else jnp.asarray(value)
+        if array.dtype == object and value is not None:
+            array = array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if array.dtype.kind == "c":
+        raise ValueError(f"{name} has complex entries; only real models and data are supported.")
+    if array.dtype.kind not in "fiubV":
+        raise ValueError(f"{name} must be an array of numbers; got {type(value).__name__}.")
+    if typed and array.dtype == np.float64 and jnp.result_type(float) == np.float32:
+        _warn_of_float32()
+    if isinstance(value, np.ma.MaskedArray):
+        return value.astype(dtype).filled(np.nan)
+    with np.errstate(over="ignore"):  # the infinity is reported by name
+        return array if array.dtype == dtype else array.astype(dtype)
+
+
+def check_shape(name: str, array: Any, shape: tuple[int | str, ...], hint: str = "") -> None:
+    """A string in `shape` names an axis that may have any length."""
+    if array.ndim != len(shape) or not _fits(array.shape, shape):
+        needed = ", ".join(map(str, shape)) + "," * (len(shape) == 1)
+        raise ValueError(f"{name} has shape {array.shape} but needs ({needed}). {hint}".strip())
+
+
+def check_finite(name: str, array: Any, hint: str = "") -> None:
+    if is_concrete(array) and not np.isfinite(array).all():
+        where = tuple(np.argwhere(~np.isfinite(array))[0].tolist())
+        raise ValueError(f"{name} is not finite: {name}{list(where)} is {array[where]}. {hint}".strip())
+
+
+def as_matrix(name: str, value: Any, shape: tuple[int | str, int | str], dtype: np.dtype) -> Any:
+    """A finite matrix. A vector serves for one row or one column, whichever fits."""
+    array = as_array(name, value, dtype)
+    if array.ndim < 2:
+        fits = [s for s in ((array.size, 1), (1, array.size)) if _fits(s, shape)]
+        array = array.reshape(fits[0]) if fits else array
+    check_shape(name, array, shape)
+    check_finite(name, array)
+    return array
+
+
+def _fits(found: tuple[int, ...], shape: tuple[int | str, ...]) -> bool:
+    return all(isinstance(w, str) or w == f for w, f in zip(shape, found, strict=True))
+
+
+def as_square(name: str, value: Any, dtype: np.dtype) -> Any:
+    array = as_matrix(name, value, ("n", "n"), dtype)
+    check_shape(name, array, (len(array), len(array)), "It must be square.")
+    return array
+
+
+def as_symmetric(name: str, value: Any, size: int, dtype: np.dtype) -> Any:
+    """A symmetric matrix, from a scalar, its diagonal or the matrix itself."""
+    array = as_array(name, value, dtype)
+    xp = np if is_concrete(array) else jnp
+    if array.shape in ((), (size,)):
+        array = xp.diag(xp.broadcast_to(array, (size,)))
+    check_shape(name, array, (size, size), f"A scalar or a diagonal of shape ({size},) also serves.")
+    check_finite(name, array)
+    root = xp.sqrt(abs(xp.diag(jax.lax.stop_gradient(array) if xp is jnp else array)))
+    pair = xp.outer(root, root) + abs(array)
+    slack = epsilon(array) ** 0.5 * pair + size * epsilon(array) * xp.max(pair, initial=0)
+    is_symmetric = (abs(array - array.T) <= slack).all()
+    if xp is np and not is_symmetric:
+        raise ValueError(f"{name} is not symmetric. Check that it is not a factor or a typing slip.")
+    return (array + array.T) * xp.where(is_symmetric, 0.5, np.nan).astype(dtype)
+
+
+def as_count(name: str, value: Any, least: int, most: int | None = None) -> int:
+    """A whole number that sets a shape."""
+    if not is_concrete(value):
+        raise ValueError(f"{name} sets a shape, so under jit or vmap it must be a static argument.")
+    number = np.asarray(value)[()]
+    if not isinstance(number, numbers.Integral):
+        raise ValueError(f"{name} must be a whole number; got {value!r}.")
+    if int(number) < least or (most is not None and int(number) > most):
+        span = f"at least {least}" if most is None else f"from {least} to {most}"
+        raise ValueError(f"{name} must be {span}; got {value}.")
+    return int(number)
+
+
+def as_level(name: str, value: Any) -> float:
+    """A known, finite number that is not negative."""
+    if not is_concrete(value):
+        raise ValueError(f"{name} must be a plain number, and static under jit, vmap or grad.")
+    number = np.asarray(value)
+    if number.size != 1 or number.dtype.kind not in "fiu" or not 0 <= number.item() < np.inf:
+        raise ValueError(f"{name} must be a finite number, zero or more; got {value!r}.")
+    return float(number.item())

@@ -1,0 +1,98 @@
+"""Positive semidefinite matrices, which may be singular and in any units."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .matrices import epsilon, nonzero, symmetric
+from .transforms import is_concrete, precise
+
+
+class Factored(NamedTuple):
+    """A covariance twice over. A singular root has no derivative, so `cov` carries it."""
+
+    root: Float[Array, "n k"]
+    cov: Float[Array, "n n"]
+
+
+def is_semidefinite(*blocks: Any, cross: Any = None) -> Any:
+    """Whether a symmetric matrix, or [[Q, cross], [cross', R]], is a covariance to round-off.
+
+    Known values are judged in NumPy, which has nothing to compile.
+    """
+    xp = np if is_concrete((blocks, cross)) else jnp
+    padded = [_with_round_off(xp.asarray(block), xp) for block in blocks]
+    M = padded[0]
+    if cross is not None:
+        M = xp.block([[padded[0], xp.asarray(cross)], [xp.asarray(cross).T, padded[1]]])
+    # A variance of zero is allowed, but not with a covariance beside it.
+    M = M + xp.diag(~M.any(axis=1)).astype(M.dtype)
+    if xp is jnp:
+        return jnp.isfinite(jnp.linalg.cholesky(jax.lax.stop_gradient(M))).all()
+    try:
+        return np.isfinite(np.linalg.cholesky(M)).all()
+    except np.linalg.LinAlgError:
+        return False
+
+
+def _with_round_off(M: Any, xp: Any) -> Any:
+    eps, variances = epsilon(M), xp.diag(M)
+    # A full matrix may have come from products, which smear the largest entry's round-off.
+    smear = (xp.diag(variances) != M).any() * xp.max(variances, initial=0) * len(M) * eps
+    return M + xp.diag(eps**0.5 * variances + smear).astype(M.dtype)
+
+
+def covariance_root(M: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """L with L L' = M, by Cholesky's method with the largest variance first.
+
+    Pivoting confines round-off in a singular M to the rows that hold nothing else.
+    """
+    if not len(M):
+        return M
+    variances, index = jnp.diag(M), jnp.arange(len(M))
+    floor = len(M) * epsilon(M) * variances
+
+    def eliminate(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        rows, left = carry
+        alive = left > floor
+        j = jnp.argmax(jnp.where(alive, left, 0))
+        column = (M[j] - rows[:, j] @ rows) / jnp.sqrt(jnp.where(alive[j], left[j], 1))
+        limit = jax.lax.stop_gradient(2 * jnp.sqrt(jnp.maximum(left + floor, 0)))
+        column = jnp.where(alive[j], jnp.clip(column, -limit, limit), 0)
+        left = jnp.where(index == j, -jnp.inf, left - column**2)
+        return (rows.at[j].add(column), left), None
+
+    (rows, _), _ = jax.lax.scan(eliminate, (jnp.zeros_like(M), variances), length=len(M))
+    return rows.T + 0 * M  # NaN must survive the guards above
+
+
+def compress(root: Float[Array, "n k"]) -> Float[Array, "n n"]:
+    """A square root with the same L L'."""
+    n, k = root.shape
+    return jnp.pad(root, ((0, 0), (0, n - k))) if k <= n else jnp.linalg.qr(root.T, mode="r").T
+
+
+def excess_covariance(P: Float[Array, "n n"], floor: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """P - floor, without the directions in which that is negative."""
+    scale = jnp.sqrt(nonzero(abs(jnp.diag(P + floor))))
+    scales = jnp.outer(scale, scale)
+    return symmetric(_positive_part((P - floor) / scales)) * scales
+
+
+@jax.custom_jvp
+def _positive_part(M: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    values, V = jnp.linalg.eigh(M)
+    return V * jnp.maximum(values, 0) @ V.T
+
+
+@_positive_part.defjvp
+@precise
+def _positive_part_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    values, V = jnp.linalg.eigh(primals[0])
+    kept = jnp.maximum(values, 0)
+    # The divided differences of max(x, 0), in a form that holds at repeated eigenvalues.
+    slope = (kept[:, None] + kept) / nonzero(abs(values)[:, None] + abs(values))
+    return V * kept @ V.T, V @ (slope * (V.T @ tangents[0] @ V)) @ V.T

@@ -1,0 +1,73 @@
+"""A linear recurrence run a block of steps at a time, as matrix products."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+
+class System(NamedTuple):
+    """x⁺ = A x + B w and z = C x + D w."""
+
+    A: Float[Array, "n n"]
+    B: Float[Array, "n m"]
+    C: Float[Array, "q n"]
+    D: Float[Array, "q m"]
+
+
+class Blocked(NamedTuple):
+    """b steps of a system as one. It acts on rows, so that time stays the first axis."""
+
+    advance: Float[Array, "n n"]
+    gather: Float[Array, "b*m n"]
+    emit: Float[Array, "n+b*m b*q"]
+
+
+def block_length(states: int, inputs: int) -> int:
+    """Longer blocks save sequential steps, but their work per step grows as b × inputs."""
+    return next((b for b in (16, 8, 4, 2) if b * inputs <= max(32, 2 * states)), 1)
+
+
+def blocked(system: System, length: int) -> Blocked:
+    """Lift a system to blocks of `length` steps."""
+    A, B, C, D = system
+    (n, m), q = B.shape, len(C)
+
+    def step(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple]:
+        return (A @ carry[0], carry[1] @ A), carry
+
+    _, (driven, seen) = jax.lax.scan(step, (B, C), length=length)  # Aᵏ B and C Aᵏ
+    impulse = jnp.concatenate([jnp.zeros_like(D)[None], D[None], seen[:-1] @ B])
+    lag = jnp.arange(length) - jnp.arange(length)[:, None]
+    toeplitz = impulse[jnp.maximum(lag + 1, 0)].transpose(0, 3, 1, 2)
+    emit = jnp.concatenate([seen.transpose(2, 0, 1), toeplitz.reshape(length * m, length, q)])
+    return Blocked(
+        advance=jnp.linalg.matrix_power(A, length).T,
+        gather=driven[::-1].transpose(0, 2, 1).reshape(length * m, n),
+        emit=emit.reshape(n + length * m, length * q),
+    )
+
+
+def block_starts(
+    system: Blocked, x: Float[Array, " n"], w: Float[Array, "blocks b*m"]
+) -> tuple[Float[Array, " n"], Float[Array, "blocks n"]]:
+    """The state after the last block, and before each one."""
+    return jax.lax.scan(lambda x, push: (x @ system.advance + push, x), x, w @ system.gather)
+
+
+def respond(
+    system: Blocked, x: Float[Array, " n"], w: Float[Array, "T m"], length: int
+) -> tuple[Float[Array, " n"], Float[Array, "T q"]]:
+    """The final state and the outputs. The block length must divide T."""
+    steps, inputs = w.shape
+    w = w.reshape(steps // length, length * inputs)
+    x, starts = block_starts(system, x, w)
+    outputs = jnp.hstack([starts, w]) @ system.emit
+    return x, outputs.reshape(steps, system.emit.shape[1] // length)
+
+
+def in_blocks(w: Float[Array, "T m"], length: int) -> Float[Array, "blocks length m"]:
+    """Cut a record into blocks, with zeros after its end."""
+    padded = jnp.pad(w, ((0, -len(w) % length), (0, 0)))
+    return padded.reshape(len(padded) // length, length, w.shape[1])

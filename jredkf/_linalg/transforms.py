@@ -1,0 +1,78 @@
+"""What lets one function serve plain calls, `jit`, `vmap` and `grad` alike."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Tree = TypeVar("Tree")
+
+
+def precise(function: Function) -> Function:
+    """Ask for full-precision products, which a GPU would otherwise cut to TF32.
+
+    Derivative rules need this too: they are traced after their caller has returned.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return cast(Function, wrapped)
+
+
+def kernel(*static: str) -> Callable[[Function], Function]:
+    """Compile a numerical core, with the named arguments static."""
+    return lambda function: cast(Function, jax.jit(precise(function), static_argnames=static))
+
+
+def differentiated_as(smooth: Callable[..., Any]) -> Callable[[Function], Function]:
+    """Give a function the derivative of `smooth`, another formula for the same value."""
+
+    def decorate(accurate: Function) -> Function:
+        function = jax.custom_jvp(precise(accurate))
+        function.defjvp(lambda x, dx: (function(*x), jax.jvp(precise(smooth), x, dx)[1]))
+        return cast(Function, function)
+
+    return decorate
+
+
+def is_concrete(tree: Any) -> bool:
+    """Whether every value is known, as it is outside a transform."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def require(holds: Any, message: str) -> None:
+    """Raise on a known failure. Under a transform the kernel's NaN must speak instead."""
+    if is_concrete(holds) and not holds:
+        raise ValueError(message)
+
+
+def nan_unless(holds: Bool[Array, ""], tree: Tree) -> Tree:
+    """Spoil every value of a failed result. A product spoils its derivative too."""
+    return jax.tree.map(lambda x: x * jnp.where(holds, 1, jnp.nan).astype(x.dtype), tree)
+
+
+def all_finite(tree: Any) -> Bool[Array, ""]:
+    """Whether a pytree is free of NaN and infinity."""
+    return jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
+
+
+@jax.custom_batching.custom_vmap
+def in_any_member(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """The flag itself or, under `vmap`, one flag for the whole batch.
+
+    A batched predicate makes `cond` run both branches, and makes `while_loop` batch
+    even the work that all members share.
+    """
+    return flag
+
+
+@in_any_member.def_vmap
+def _over_members(_: int, __: Any, flags: Bool[Array, " batch"]) -> tuple[Bool[Array, ""], bool]:
+    return in_any_member(flags.any()), False

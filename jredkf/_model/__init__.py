@@ -1,0 +1,1 @@
+"""The model: its checks, its sampling and its simulation."""

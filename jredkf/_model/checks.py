@@ -1,0 +1,84 @@
+"""What functions ask of a model and of the records that come with it."""
+
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from .._linalg.arrays import as_array, check_finite, check_shape, common_dtype
+from .._linalg.transforms import is_concrete
+from .statespace import StateSpace
+
+Tree = TypeVar("Tree")
+
+
+def check_model(model: Any) -> None:
+    if not isinstance(model, StateSpace):
+        raise TypeError(f"model must be a jredkf.StateSpace; got {type(model).__name__}.")
+    if model.A.ndim != 2:
+        raise ValueError(f"model is a batch (A has shape {model.A.shape}); use jax.vmap over it.")
+
+
+def check_noise(model: StateSpace) -> None:
+    check_model(model)
+    missing = [name for name in ("Q", "R") if getattr(model, name) is None]
+    if missing:
+        raise ValueError(
+            f"The model has no noise terms {' and '.join(missing)}. Give the process noise Q and "
+            "the sensor noise R, as in model.replace(Q=..., R=...); zero is allowed."
+        )
+
+
+def check_discrete(model: StateSpace) -> None:
+    check_model(model)
+    if model.dt == 0:
+        raise ValueError(
+            "The model is continuous (dt=0), and this needs a discrete one. "
+            "Sample it first with jredkf.discretize(model, dt)."
+        )
+
+
+def check_filterable(model: StateSpace) -> None:
+    check_discrete(model)
+    check_noise(model)
+
+
+def promoted(tree: Tree, *records: Any) -> Tree:
+    """A model or a filter, in the widest float among it and the records."""
+    leaves = jax.tree.leaves(tree)
+    dtype = common_dtype(*leaves, *records)
+    return jax.tree.map(lambda x: x if x.dtype == dtype else x.astype(dtype), tree)
+
+
+def as_record(name: str, value: Any, steps: int | str, width: int, dtype: np.dtype) -> Any:
+    record = as_array(name, value, dtype)
+    if record.ndim == 1 and width == 1:
+        record = record[:, None]
+    transposed = record.ndim == 2 and record.shape[0] == width != record.shape[1]
+    hint = "Time is the first axis" + (": transpose it." if transposed else ".")
+    check_shape(name, record, (steps, width), hint)
+    if not len(record):
+        raise ValueError(f"{name} has shape {record.shape}: it needs at least one step.")
+    return record
+
+
+def as_readings(model: StateSpace, y: Any) -> Any:
+    y = as_record("y", y, "T", model.n_outputs, model.A.dtype)
+    if is_concrete(y) and np.isinf(y).any():
+        step, sensor = np.argwhere(np.isinf(y))[0]
+        raise ValueError(f"y[{step}, {sensor}] is infinite. Mark a missing reading with NaN.")
+    return y
+
+
+def as_inputs(model: StateSpace, u: Any, steps: int | str) -> Any:
+    m, dtype = model.n_inputs, model.A.dtype
+    if u is None and m:
+        raise ValueError(
+            f"u is missing: the model has {m} input{'s' * (m > 1)}, so u needs shape "
+            f"({steps}, {m}). Pass zeros if nothing drives it."
+        )
+    if u is None:
+        return np.zeros((int(steps), 0), dtype)
+    u = as_record("u", u, steps, m, dtype)
+    check_finite("u", u, "Inputs cannot be missing or infinite: fill them in first.")
+    return u

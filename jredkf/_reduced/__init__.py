@@ -1,0 +1,1 @@
+"""Reduced filters: their design, their exact error and their estimates."""

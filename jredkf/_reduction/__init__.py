@@ -1,0 +1,1 @@
+"""Model reduction and the analysis that goes with it."""
