@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._linalg.matrices import row_dots
-from .._linalg.transforms import all_finite, is_concrete, kernel, require
+from .._linalg.transforms import all_finite, is_concrete, kernel, record, require
 from .._model.checks import as_inputs, as_readings, check_filterable, promoted
 from .._model.noise import NO_PRIOR, UNSOUND, is_sound, prior_covariance
 from .._model.statespace import StateSpace
@@ -20,7 +20,8 @@ OVERFLOW = (
 )
 
 
-class FilterResult(NamedTuple):
+@record
+class FilterResult:
     """The state at each step, given the readings up to and including that step."""
 
     mean: Float[Array, "T n"]

@@ -1,13 +1,11 @@
 """The filter that the Kalman filter settles to."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._linalg.matrices import symmetric
 from .._linalg.riccati import Riccati, stabilising_solution
-from .._linalg.transforms import all_finite, kernel, nan_unless, require
+from .._linalg.transforms import all_finite, kernel, nan_unless, record, require
 from .._model.checks import check_filterable
 from .._model.noise import is_sound, noise_terms, state_noise
 from .._model.statespace import StateSpace, derived
@@ -20,7 +18,8 @@ NO_STEADY_STATE = (
 )
 
 
-class SteadyState(NamedTuple):
+@record
+class SteadyState:
     """With e the innovation and x the predicted mean, the filtered mean is x + filter_gain e
     and the next predicted mean is A x + B u + predictor_gain e.
     """

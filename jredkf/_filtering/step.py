@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._linalg.covariance import compress
-from .._linalg.matrices import epsilon, identity_like, nonzero, row_dots, symmetric
+from .._linalg.matrices import epsilon, identity_like, nonzero, product, row_dots, symmetric
 from .._model.noise import noise_terms, state_noise
 from .._model.statespace import StateSpace
 
@@ -71,13 +71,13 @@ def advance_covariance(
 ) -> tuple[Float[Array, "n n"], Float[Array, "p+2*n p"]]:
     """The next predicted covariance, and the gains in the form that `Gains.unstack` takes."""
     (F, noise), p = transition, len(seen)
-    with_state = P @ F.T
-    joint = F @ with_state + noise
+    with_state = product(P, F.T)
+    joint = product(F, with_state) + noise
     V = jnp.where(seen & seen[:, None], joint[:p, :p], jnp.eye(p, dtype=P.dtype))
     columns = jnp.vstack([identity_like(V), joint[p:, :p], with_state[:, :p]]) * seen
     gains = _whiten(V, columns)
     predictor = Gains.unstack(gains).predictor
-    return symmetric(joint[p:, p:]) - predictor @ predictor.T, gains
+    return symmetric(joint[p:, p:]) - product(predictor, predictor.T), gains
 
 
 def _whiten(V: Float[Array, "p p"], columns: Float[Array, "k p"]) -> Float[Array, "k p"]:

@@ -37,6 +37,11 @@ def row_dots(X: Float[Array, "q n"], Y: Float[Array, "q n"]) -> Float[Array, " q
     return jnp.sum(X * Y, axis=-1)
 
 
+def product(X: Float[Array, "a b"], Y: Float[Array, "b c"]) -> Float[Array, "a c"]:
+    """X @ Y inside a long scan. A tiny product is quicker fused than sent to a library."""
+    return jnp.sum(X[:, :, None] * Y, axis=1) if X.size * Y.shape[1] <= 4096 else X @ Y
+
+
 def power_of_two(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """A scale just under `x`, or 1 for zero, that is applied and undone without rounding."""
     bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(x), f"int{8 * x.dtype.itemsize}")

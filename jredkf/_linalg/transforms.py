@@ -1,8 +1,9 @@
 """What lets one function serve plain calls, `jit`, `vmap` and `grad` alike."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar, cast, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,12 @@ from jaxtyping import Array, Bool
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Tree = TypeVar("Tree")
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
+def record(cls: type[Tree]) -> type[Tree]:
+    """An immutable pytree with named fields. Unlike a tuple, it can gain one and break nobody."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
 
 def precise(function: Function) -> Function:

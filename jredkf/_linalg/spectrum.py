@@ -1,0 +1,95 @@
+"""Separating the least stable modes of a matrix from the rest, without a Schur form."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .doubling import cayley, most_doublings, powers_vanish, solve_stein
+from .matrices import epsilon, identity_like, nonzero, one_norm, rescaled, state_scale
+from .transforms import kernel, nan_unless
+
+_QUICK_EIGENVALUES = 400  # beyond this size, try to prove stability by squaring first
+
+
+def eigenvalues(A: Float[Array, "n n"]) -> Array:
+    """NaN if A is not finite, which LAPACK is never shown."""
+    finite = jnp.isfinite(A).all()
+    return nan_unless(finite, jnp.linalg.eigvals(jnp.where(finite, A, 0)))
+
+
+def count_unstable(A: Float[Array, "n n"], continuous: bool, margin: float | None) -> int:
+    """How many poles of a known A lie beyond the stability boundary or within `margin` of it.
+
+    Rounding scatters a repeated pole, some of it to the stable side. So poles are added until
+    the next gap is one that a perturbation of round-off size could not close.
+    """
+    eps, large = epsilon(A), len(A) > _QUICK_EIGENVALUES
+    if margin is None and not continuous:
+        margin = eps**0.5
+    if large and margin is not None and margin < 1 and _is_stable(A, continuous, margin):
+        return 0
+    import scipy.linalg
+
+    M, _ = scipy.linalg.matrix_balance(np.asarray(A), permute=False)
+    poles, size = np.linalg.eigvals(M.astype(float)), np.linalg.norm(M, 1) if len(M) else 0
+    growth = poles.real if continuous else abs(poles) - 1
+    poles, growth = poles[np.argsort(-growth)], -np.sort(-growth)
+    count = int(np.sum(growth >= -(eps ** (2 / 3) * size if margin is None else margin)))
+    while 0 < count < len(M):
+        middle, pole = (growth[count - 1] + growth[count]) / 2, poles[count]
+        point = middle + 1j * pole.imag if continuous else (1 + middle) * np.exp(1j * np.angle(pole))
+        near = growth[count] > -(eps**0.125) * (size if continuous else 1)
+        if not near or scipy.linalg.svdvals(M - point * np.eye(len(M)))[-1] > 8 * eps * size:
+            break
+        count += 1
+    return count
+
+
+@kernel("continuous")
+def _is_stable(A: Float[Array, "n n"], continuous: bool, margin: float) -> Array:
+    A = rescaled(A, state_scale(A, continuous=continuous))
+    return powers_vanish(cayley(A + margin * identity_like(A))[0] if continuous else A / (1 - margin))
+
+
+def separating_basis(A: Float[Array, "n n"], count: int, continuous: bool) -> Float[Array, "n n"]:
+    """T such that T⁻¹ A T is block diagonal, with the `count` least stable poles first.
+
+    NaN if no gap separates them from the others.
+    """
+    poles = eigenvalues(jax.lax.stop_gradient(A))
+    growth = -jnp.sort(-(poles.real if continuous else abs(poles)))
+    middle, gap = (growth[count - 1] + growth[count]) / 2, growth[count - 1] - growth[count]
+    if continuous:
+        shifted = A - middle * identity_like(A)
+        size = 2 * one_norm(jax.lax.stop_gradient(shifted))
+        F, gap = cayley(shifted, size)[0], gap / size / 2
+    else:
+        F, gap = A / nonzero(middle), gap / nonzero(middle) / 2
+    squarings = jnp.log2(-jnp.log(epsilon(A)) / jnp.minimum(gap, 1)) + 3
+    separated = squarings < most_doublings(A) + 3
+    outside = _outer_projector(jax.lax.stop_gradient(F), jnp.where(separated, squarings, 0))
+    U, _, Vt = jnp.linalg.svd(jnp.where(jnp.isfinite(outside), outside, 0))
+    return nan_unless(separated, _refined(F, jnp.hstack([U[:, :count], Vt[count:].T]), count))
+
+
+def _outer_projector(F: Float[Array, "n n"], squarings: Float[Array, ""]) -> Float[Array, "n n"]:
+    """Onto the modes outside the unit circle, by inverse-free squaring (Bai, Demmel, Gu, 1997)."""
+    n = len(F)
+
+    def square(_: int, pencil: tuple[Array, Array]) -> tuple[Array, Array]:
+        A, E = pencil
+        null = jnp.linalg.qr(jnp.vstack([E, -A]), mode="complete")[0][:, n:].T
+        return null[:, :n] @ A, null[:, n:] @ E
+
+    A, E = jax.lax.fori_loop(0, jnp.ceil(squarings).astype(int), square, (F, identity_like(F)))
+    return jnp.linalg.solve(A + E, A)
+
+
+def _refined(F: Float[Array, "n n"], T: Float[Array, "n n"], k: int) -> Float[Array, "n n"]:
+    """One Newton step on the coupling that is left. It also supplies the derivative."""
+    F = jnp.linalg.solve(T, F @ T)
+    inverse, inner = jnp.linalg.inv(F[:k, :k]), F[k:, k:]
+    X = solve_stein(inner, inverse, F[k:, :k] @ inverse)
+    Y = solve_stein(inverse, inner, -inverse @ F[:k, k:])
+    return T + jnp.hstack([T[:, k:] @ X, T[:, :k] @ Y])

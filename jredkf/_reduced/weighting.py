@@ -1,0 +1,85 @@
+"""What each method balances: which signals drive the states, and which outputs matter."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._linalg.balancing import Hankel, hankel
+from .._linalg.covariance import Factored, compress, covariance_root
+from .._linalg.gramian import gramian
+from .._linalg.matrices import nonzero, row_dots
+from .._linalg.recurrence import System, block_starts, blocked, in_blocks
+from .._linalg.transforms import kernel
+from .._model.noise import noise_terms
+from .._reduction.hankel import balanced_part
+from .._reduction.parts import settling
+from .reference import Reference
+
+# An input of unknown size is given this share of the noise's effect on the outputs: enough
+# to keep its main path, too little to cost accuracy against the noise.
+_UNKNOWN_INPUT = 1e-2
+_MOST_SNAPSHOTS = 2048
+
+
+@kernel()
+def published_balancing(reference: Reference) -> Hankel:
+    """Arif et al. (2014) balance (A, B, C). Without inputs, the noise stands in for B."""
+    plant = reference.plant
+    B = plant.B if plant.n_inputs else plant.G @ covariance_root(noise_terms(plant)[0])
+    return jax.tree.map(lambda x: x[None], balanced_part(reference.parts.stable, B, plant.C))
+
+
+@kernel()
+def innovations_balancing(reference: Reference, u: Float[Array, "T m"] | None) -> Hankel:
+    """A batch of two: with outputs seen in open loop, and through the optimal filter's loop."""
+    stable = reference.parts.stable
+    drive, B = stable.project @ reference.drive, stable.project @ reference.plant.B
+    seen = _observability(reference)
+
+    def effect(inputs: Array) -> Array:
+        return row_dots(inputs.T @ seen.cov[0], inputs.T)
+
+    share = _UNKNOWN_INPUT if u is None else _UNKNOWN_INPUT**4
+    weights = jnp.sqrt(share * nonzero(effect(drive).sum()) / nonzero(abs(effect(B))))
+    reached = gramian(stable.A, jnp.hstack([drive, B * weights]))
+    if u is not None:
+        states = _snapshots(stable.A, B, u)
+        root = compress(jax.lax.stop_gradient(jnp.hstack([reached.root, states])))
+        reached = Factored(root, reached.cov + states @ states.T)
+    return jax.vmap(hankel, in_axes=(None, 0))(reached, seen)
+
+
+def _observability(reference: Reference) -> Factored:
+    """Sensors count in units of their innovations, and targets in units of the optimal error."""
+    plant, steady, L, parts = reference.plant, reference.steady, reference.targets, reference.parts
+    k = len(parts.unstable.A)
+    lift = jnp.hstack([part.lift for part in parts])
+    project = jnp.vstack([part.project for part in parts])
+    C = plant.C @ lift
+    sensors = jax.scipy.linalg.solve_triangular(reference.to_sensors, C, lower=True)
+    unit = jnp.sqrt(nonzero(reference.error_scale))
+    open_outputs = jnp.vstack([sensors, L @ lift / unit])
+    closed_outputs = jnp.vstack([sensors, (L @ lift - L @ steady.filter_gain @ C) / unit])
+    open_loop = jax.scipy.linalg.block_diag(0 * parts.unstable.A, parts.stable.A)
+    closed_loop = jax.scipy.linalg.block_diag(*(part.A for part in parts))
+    closed_loop -= project @ steady.predictor_gain @ C
+    loops, outputs = jnp.stack([open_loop, closed_loop]), jnp.stack([open_outputs, closed_outputs])
+    both = jax.vmap(gramian)(loops.mT, outputs.mT)
+    return Factored(both.root[:, k:], both.cov[:, k:, k:])
+
+
+def _snapshots(
+    A: Float[Array, "n n"], B: Float[Array, "n m"], u: Float[Array, "T m"]
+) -> Float[Array, "n k"]:
+    """A root of the covariance of the state's response to a record, from rest at u[0]."""
+    # A prime stride does not fall in step with daily or other round cycles.
+    stride = -(-len(u) // _MOST_SNAPSHOTS)
+    while any(stride % d == 0 for d in range(2, stride)) or 1 < stride < 11:
+        stride += 1
+    system = blocked(System(A, B, A[:0], B[:0]), stride)
+    blocks = in_blocks(u - u[0], stride)
+    _, states = block_starts(system, jnp.zeros(len(A), A.dtype), blocks.reshape(len(blocks), -1))
+    if LAG:
+        states = states - blocks[:, 0] @ (settling(A) @ B).T
+    return (states - states.mean(axis=0)).T / len(states) ** 0.5
+LAG=False

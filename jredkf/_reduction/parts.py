@@ -1,0 +1,68 @@
+"""A model's states, equilibrated and divided into an unstable and a stable part."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._linalg.arrays import as_count, as_level
+from .._linalg.matrices import identity_like, rescaled, state_scale
+from .._linalg.spectrum import count_unstable, separating_basis
+from .._linalg.transforms import is_concrete
+from .._model.statespace import StateSpace
+
+NO_SPLIT = (
+    "The model's stable part could not be separated: it still holds a pole on or beyond the "
+    "stability boundary, or `unstable` cuts through a pair or cluster of poles. Leave `unstable` "
+    "out, or raise `margin`."
+)
+
+
+class Part(NamedTuple):
+    """Some of the modes: their state is `project @ x`, and they add `lift @ state` to x."""
+
+    A: Float[Array, "k k"]
+    lift: Float[Array, "n k"]
+    project: Float[Array, "k n"]
+
+
+class Parts(NamedTuple):
+    unstable: Part
+    stable: Part
+
+
+def unstable_count(model: StateSpace, unstable: Any, margin: Any, traced: int = 0) -> int:
+    """The caller's number of unstable modes, or else the poles' own.
+
+    A traced A has no poles to count, and `traced` is assumed.
+    """
+    margin = None if margin is None else as_level("margin", margin)
+    if unstable is not None:
+        return as_count("unstable", unstable, 0, model.n_states)
+    return count_unstable(model.A, model.dt == 0, margin) if is_concrete(model.A) else traced
+
+
+def split(model: StateSpace, unstable: int) -> Parts:
+    """Set the `unstable` least stable modes apart."""
+    continuous, ports = model.dt == 0, (model.B, model.C)
+    scale = state_scale(model.A, ports, continuous)
+    A, lift, project = rescaled(model.A, scale), jnp.diag(scale), jnp.diag(1 / scale)
+    if 0 < unstable < model.n_states:
+        T = separating_basis(A, unstable, continuous)
+        W = jnp.linalg.inv(T)
+        A, lift, project = W @ A @ T, scale[:, None] * T, W / scale
+    first, rest = slice(unstable), slice(unstable, None)
+    return Parts(*(Part(A[s, s], lift[:, s], project[s]) for s in (first, rest)))
+
+
+def settling(A: Float[Array, "n n"], continuous: bool = False) -> Float[Array, "n n"]:
+    """The matrix that takes a constant drive to the state at which it comes to rest."""
+    return jnp.linalg.inv(-A if continuous else identity_like(A) - A)
+
+
+def check_order(order: int | None, unstable: int) -> None:
+    if order is not None and order < unstable:
+        raise ValueError(
+            f"order={order} is too low: the model has {unstable} unstable or marginal modes, "
+            f"which must all be kept. Ask for {unstable} or more."
+        )

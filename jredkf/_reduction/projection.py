@@ -1,0 +1,114 @@
+"""From balanced directions to a smaller model: truncation and singular perturbation.
+
+Singular perturbation holds the discarded states at rest. That equals truncating the inverse
+of I - A (Liu and Anderson, 1989), so it needs only the kept directions and never the
+ill-conditioned ones that are discarded.
+
+Shapes are static. A state beyond the order asked for, or beyond the minimal order, is idle:
+stable, undriven and unseen.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._linalg.balancing import Hankel, balancing_bases
+from .._linalg.matrices import identity_like, symmetric
+from .._model.statespace import StateSpace, derived
+from .parts import Parts, settling
+
+
+class Projection(NamedTuple):
+    """A plant x⁺ = A x + d becomes s⁺ = A s + inject d, with s = project x and x ≈ lift s.
+
+    The unstable modes come first in s.
+    """
+
+    A: Float[Array, "r r"]
+    lift: Float[Array, "n r"]
+    project: Float[Array, "r n"]
+    inject: Float[Array, "r n"]
+    inject_at_rest: Float[Array, "r n"]  # makes s settle to `project` of the plant's rest
+    rest: Float[Array, "n n"]  # where a constant d leaves the plant's stable modes
+    residualised: Bool[Array, ""]
+
+    def static_gain(
+        self, outputs: Float[Array, "q n"], inputs: Float[Array, "n m"]
+    ) -> Float[Array, "q m"]:
+        """The part of the steady response that the discarded states carry."""
+        settled = self.rest @ inputs
+        return outputs @ settled - (outputs @ self.lift) @ (self.project @ settled)
+
+
+def projection(
+    parts: Parts,
+    balanced: Hankel,
+    order: Int[Array, ""] | int,
+    size: int,
+    residualise: Bool[Array, ""] | bool,
+    continuous: bool = False,
+) -> Projection:
+    """Keep the unstable part and the leading balanced states, `order` in all, padded to `size`."""
+    unstable, stable = parts
+    room = size - len(unstable.A)
+    kept = (jnp.arange(room) < order - len(unstable.A)) & balanced.significant[:room]
+    T, W = balancing_bases(balanced, kept)
+    M, idle = settling(stable.A, continuous), jnp.diag(~kept).astype(T.dtype)
+    at_rest = 0 if continuous else identity_like(idle)  # z = 1, or s = 0
+    WM = W @ M
+    inverse = jnp.linalg.inv(jnp.where(residualise, WM @ T + idle, identity_like(idle)))
+    pull = jnp.where(residualise, inverse, at_rest * (1 - idle) - W @ stable.A @ T + idle)
+    matched = pull @ WM
+
+    def joined(rows: Array) -> Array:
+        return jnp.vstack([unstable.project, rows @ stable.project])
+
+    return Projection(
+        A=jax.scipy.linalg.block_diag(unstable.A, at_rest - pull),
+        lift=jnp.hstack([unstable.lift, stable.lift @ jnp.where(residualise, M @ T @ inverse, T)]),
+        project=joined(W),
+        inject=joined(jnp.where(residualise, matched, W)),
+        inject_at_rest=joined(matched),
+        rest=stable.lift @ M @ stable.project,
+        residualised=jnp.asarray(residualise),
+    )
+
+
+class Observed(NamedTuple):
+    """Outputs of the plant as the reduced model gives them: C s + D u + H w."""
+
+    C: Float[Array, "q r"]
+    D: Float[Array, "q m"]
+    H: Float[Array, "q g"]
+
+
+def observed(model: StateSpace, via: Projection, outputs: Float[Array, "q n"], keep_dc: bool) -> Observed:
+    """`keep_dc` makes the steady response to u exact, whether or not `via` residualises."""
+    static, m = via.static_gain(outputs, jnp.hstack([model.B, model.G])), model.n_inputs
+    of_u, of_w = static[:, :m] * (via.residualised | keep_dc), static[:, m:] * via.residualised
+    return Observed(outputs @ via.lift, of_u, of_w)
+
+
+def projected(model: StateSpace, via: Projection, keep_dc: bool = False) -> StateSpace:
+    """The reduced model, with the noise and the prior carried over.
+
+    Process noise reaches the sensors at once through residualised states. That adds to R,
+    and correlates the sensor noise with the process noise.
+    """
+    (C, D, H), R, S = observed(model, via, model.C, keep_dc), model.R, model.S
+    if model.Q is not None and R is not None:
+        R, S = R + symmetric(H @ (model.Q @ H.T + 2 * S)), S + model.Q @ H.T
+    return derived(
+        model,
+        A=via.A,
+        B=(via.inject_at_rest if keep_dc else via.inject) @ model.B,
+        C=C,
+        D=model.D + D,
+        G=via.inject @ model.G,
+        R=R,
+        S=S,
+        x0=via.project @ model.x0,
+        P0=None if model.P0 is None else symmetric(via.project @ model.P0 @ via.project.T),
+    )
