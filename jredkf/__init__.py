@@ -1,7 +1,9 @@
-from ._model.statespace import StateSpace
-from ._model.discretize import discretize
-from ._model.simulate import simulate
-from ._filtering.kalman import kalman_filter, log_likelihood
-from ._filtering.steady import steady_state
-from ._reduced.design import reduced_filter, filter_error
-from ._reduced.estimate import estimate
+"""Reduced-order Kalman filtering in JAX, with true error bars.
+
+The names listed in `__init__.pyi` are the public interface. They load on first use, so that
+the command line can answer --help without importing JAX.
+"""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -147,7 +147,9 @@ def _scan_chunks(job: Job, seen: Bool[Array, "T p"], differentiating: bool) -> F
         spreads = tuple(jnp.broadcast_to(s, (length, *s.shape)) for s in carry.steady.spreads)
         log_likelihood = length * carry.steady.log_scale - jnp.sum(white**2) / 2
         return carry._replace(belief=carry.belief._replace(mean=x)), (
-            tuple(means), spreads, log_likelihood
+            tuple(means),
+            spreads,
+            log_likelihood,
         )
 
     @jax.checkpoint
@@ -158,7 +160,9 @@ def _scan_chunks(job: Job, seen: Bool[Array, "T p"], differentiating: bool) -> F
         return *jax.lax.cond(slow, stepwise, blockwise, carry, first, seen, w), slow
 
     def advance(state: tuple, first: Array) -> tuple[tuple, tuple]:
-        y, u, present = (jax.lax.dynamic_slice_in_dim(a, first, length) for a in (job.y, job.u, seen))
+        y, u, present = (
+            jax.lax.dynamic_slice_in_dim(a, first, length) for a in (job.y, job.u, seen)
+        )
         w = jnp.hstack([jnp.where(present, y, 0), u])
         carry, (*results, log_likelihood), slow = filter_chunk(state[0], first, present, w)
         kept = jax.tree.map(
@@ -172,7 +176,9 @@ def _scan_chunks(job: Job, seen: Bool[Array, "T p"], differentiating: bool) -> F
     steady, means = _zeros_like(lambda: (_freeze(job, blank, block), _outputs(job, blank.gains)))
     widths = [len(mean) for mean in means]
     edges = [sum(widths[:i]) for i in range(1, len(widths))]
-    kept = jax.tree.map(lambda a: jnp.zeros((total, *a.shape), a.dtype), [means[1:], steady.spreads])
+    kept = jax.tree.map(
+        lambda a: jnp.zeros((total, *a.shape), a.dtype), [means[1:], steady.spreads]
+    )
     carry = _Carry(job.start, jnp.array(False), jnp.ones(p, bool), steady)
     firsts = jnp.maximum(odd + length * jnp.arange(-1, chunks - 1), 0)
     (carry, (means, spreads)), (terms, slow) = jax.lax.scan(advance, (carry, kept), firsts)

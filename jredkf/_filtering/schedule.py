@@ -62,6 +62,7 @@ def _scan_with_mark(
         return (state, jnp.where(item[1], state, carry[1])), out
 
     due = jnp.arange(1, len(jax.tree.leaves(items)[0]) + 1) == mark
+    out: Any
     (last, marked), out = jax.lax.scan(marking, (start, start), (items, due))
     return last, marked, out
 

@@ -112,7 +112,9 @@ def advance_root(
     padding = ((0, 0), (0, noise_root.shape[1]))
     rows = jnp.vstack([jnp.hstack([F @ root, noise_root]), jnp.pad(root, padding)])
     # What cancels to round-off is zero: left in, it would pass for information.
-    junk = round_off * jnp.vstack([jnp.hstack([abs(F) @ abs(root), abs(noise_root)]), abs(rows[-n:])])
+    junk = round_off * jnp.vstack(
+        [jnp.hstack([abs(F) @ abs(root), abs(noise_root)]), abs(rows[-n:])]
+    )
 
     def condition(carry: tuple[Array, Array, Array], j: Array) -> tuple[tuple, Array]:
         rows, junk, mix = carry
@@ -122,7 +124,9 @@ def advance_root(
         gain = rows @ direction
         junk = jnp.maximum(junk, round_off * jnp.outer(abs(gain), abs(direction)))
         rows = _without(junk, rows - jnp.outer(gain, direction))
-        return (rows, junk, mix - jnp.outer(gain[:p], weights)), jnp.concatenate([weights, gain[p:]])
+        return (rows, junk, mix - jnp.outer(gain[:p], weights)), jnp.concatenate(
+            [weights, gain[p:]]
+        )
 
     start = (_without(junk, rows), junk, jnp.eye(p, dtype=root.dtype))
     (rows, _, _), gains = jax.lax.scan(condition, start, jnp.arange(p))

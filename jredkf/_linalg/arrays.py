@@ -53,7 +53,7 @@ def as_array(name: str, value: Any, dtype: np.dtype) -> Any:
     if typed and array.dtype == np.float64 and jnp.result_type(float) == np.float32:
         _warn_of_float32()
     if isinstance(value, np.ma.MaskedArray):
-        return value.astype(dtype).filled(np.nan)
+        return np.ma.filled(value.astype(dtype), np.nan)
     with np.errstate(over="ignore"):  # the infinity is reported by name
         return array if array.dtype == dtype else array.astype(dtype)
 
@@ -68,7 +68,9 @@ def check_shape(name: str, array: Any, shape: tuple[int | str, ...], hint: str =
 def check_finite(name: str, array: Any, hint: str = "") -> None:
     if is_concrete(array) and not np.isfinite(array).all():
         where = tuple(np.argwhere(~np.isfinite(array))[0].tolist())
-        raise ValueError(f"{name} is not finite: {name}{list(where)} is {array[where]}. {hint}".strip())
+        raise ValueError(
+            f"{name} is not finite: {name}{list(where)} is {array[where]}. {hint}".strip()
+        )
 
 
 def as_matrix(name: str, value: Any, shape: tuple[int | str, int | str], dtype: np.dtype) -> Any:
@@ -98,14 +100,18 @@ def as_symmetric(name: str, value: Any, size: int, dtype: np.dtype) -> Any:
     xp = np if is_concrete(array) else jnp
     if array.shape in ((), (size,)):
         array = xp.diag(xp.broadcast_to(array, (size,)))
-    check_shape(name, array, (size, size), f"A scalar or a diagonal of shape ({size},) also serves.")
+    check_shape(
+        name, array, (size, size), f"A scalar or a diagonal of shape ({size},) also serves."
+    )
     check_finite(name, array)
     root = xp.sqrt(abs(xp.diag(jax.lax.stop_gradient(array) if xp is jnp else array)))
     pair = xp.outer(root, root) + abs(array)
     slack = epsilon(array) ** 0.5 * pair + size * epsilon(array) * xp.max(pair, initial=0)
     is_symmetric = (abs(array - array.T) <= slack).all()
     if xp is np and not is_symmetric:
-        raise ValueError(f"{name} is not symmetric. Check that it is not a factor or a typing slip.")
+        raise ValueError(
+            f"{name} is not symmetric. Check that it is not a factor or a typing slip."
+        )
     return (array + array.T) * xp.where(is_symmetric, 0.5, np.nan).astype(dtype)
 
 

@@ -35,7 +35,9 @@ def hankel(P: Factored, Q: Factored) -> Hankel:
     reach, see = jax.lax.stop_gradient((P.root, Q.root))
     overlap = see.T @ reach
     # LAPACK's SVD may never return from a NaN.
-    U, values, Vt = jnp.linalg.svd(jnp.where(jnp.isfinite(overlap), overlap, 0), full_matrices=False)
+    U, values, Vt = jnp.linalg.svd(
+        jnp.where(jnp.isfinite(overlap), overlap, 0), full_matrices=False
+    )
     terms = jnp.sum(jnp.sqrt(row_dots(reach, reach) * row_dots(see, see)))
     significant = values > 4 * len(reach) ** 0.5 * epsilon(values) * terms
     parts = Hankel(values + 0 * terms, significant, reach @ Vt.T, U.T @ see.T, P.cov, Q.cov)

@@ -49,7 +49,7 @@ def _as_solution(
 
 @_as_solution.defjvp
 @precise
-def _as_solution_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, ...]:
+def _as_solution_jvp(primals: tuple[Array, ...], tangents: tuple) -> tuple[Array, Array]:
     (A, B, _), (dA, dB, _), X = primals, tangents, _as_solution(*primals)
     return X, solve_stein(A, None, 2 * symmetric(dA @ X @ A.T + dB @ B.T))
 

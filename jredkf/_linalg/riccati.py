@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .doubling import cayley, most_doublings, solve_stein
 from .matrices import (
@@ -161,4 +161,8 @@ def _to_discrete(
     shift = 1.1743 * jnp.exp(jnp.linalg.slogdet(hamiltonian)[1] / (2 * n))
     shifted = A - shift * identity_like(A)
     inverse = 2 * shift * jnp.linalg.inv(jnp.block([[shifted, -G], [H, shifted.T]]))
-    return identity_like(A) + inverse[:n, :n], symmetric(inverse[:n, n:]), -symmetric(inverse[n:, :n])
+    return (
+        identity_like(A) + inverse[:n, :n],
+        symmetric(inverse[:n, n:]),
+        -symmetric(inverse[n:, :n]),
+    )

@@ -3,11 +3,12 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 from jaxtyping import Array, Float
 
 from .doubling import cayley, most_doublings, powers_vanish, solve_stein
 from .matrices import epsilon, identity_like, nonzero, one_norm, rescaled, state_scale
-from .transforms import kernel, nan_unless
+from .transforms import is_concrete, kernel, nan_unless
 
 _QUICK_EIGENVALUES = 400  # beyond this size, try to prove stability by squaring first
 
@@ -27,10 +28,10 @@ def count_unstable(A: Float[Array, "n n"], continuous: bool, margin: float | Non
     eps, large = epsilon(A), len(A) > _QUICK_EIGENVALUES
     if margin is None and not continuous:
         margin = eps**0.5
-    if large and margin is not None and margin < 1 and _is_stable(A, continuous, margin):
-        return 0
-    import scipy.linalg
-
+    if large and margin is not None and margin < 1:
+        stable = _is_stable(A, continuous, margin)
+        if is_concrete(stable) and stable:
+            return 0
     M, _ = scipy.linalg.matrix_balance(np.asarray(A), permute=False)
     poles, size = np.linalg.eigvals(M.astype(float)), np.linalg.norm(M, 1) if len(M) else 0
     growth = poles.real if continuous else abs(poles) - 1
@@ -38,7 +39,9 @@ def count_unstable(A: Float[Array, "n n"], continuous: bool, margin: float | Non
     count = int(np.sum(growth >= -(eps ** (2 / 3) * size if margin is None else margin)))
     while 0 < count < len(M):
         middle, pole = (growth[count - 1] + growth[count]) / 2, poles[count]
-        point = middle + 1j * pole.imag if continuous else (1 + middle) * np.exp(1j * np.angle(pole))
+        point = (
+            middle + 1j * pole.imag if continuous else (1 + middle) * np.exp(1j * np.angle(pole))
+        )
         near = growth[count] > -(eps**0.125) * (size if continuous else 1)
         if not near or scipy.linalg.svdvals(M - point * np.eye(len(M)))[-1] > 8 * eps * size:
             break
@@ -49,7 +52,9 @@ def count_unstable(A: Float[Array, "n n"], continuous: bool, margin: float | Non
 @kernel("continuous")
 def _is_stable(A: Float[Array, "n n"], continuous: bool, margin: float) -> Array:
     A = rescaled(A, state_scale(A, continuous=continuous))
-    return powers_vanish(cayley(A + margin * identity_like(A))[0] if continuous else A / (1 - margin))
+    return powers_vanish(
+        cayley(A + margin * identity_like(A))[0] if continuous else A / (1 - margin)
+    )
 
 
 def separating_basis(A: Float[Array, "n n"], count: int, continuous: bool) -> Float[Array, "n n"]:

@@ -35,7 +35,11 @@ def precise(function: Function) -> Function:
 
 def kernel(*static: str) -> Callable[[Function], Function]:
     """Compile a numerical core, with the named arguments static."""
-    return lambda function: cast(Function, jax.jit(precise(function), static_argnames=static))
+
+    def decorate(function: Function) -> Function:
+        return cast(Function, jax.jit(precise(function), static_argnames=static))
+
+    return decorate
 
 
 def differentiated_as(smooth: Callable[..., Any]) -> Callable[[Function], Function]:
@@ -62,12 +66,14 @@ def require(holds: Any, message: str) -> None:
 
 def nan_unless(holds: Bool[Array, ""], tree: Tree) -> Tree:
     """Spoil every value of a failed result. A product spoils its derivative too."""
-    return jax.tree.map(lambda x: x * jnp.where(holds, 1, jnp.nan).astype(x.dtype), tree)
+    factor = jnp.where(holds, 1, jnp.nan)
+    return jax.tree.map(lambda x: x * factor, tree)
 
 
 def all_finite(tree: Any) -> Bool[Array, ""]:
     """Whether a pytree is free of NaN and infinity."""
-    return jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
+    # One reduction compiles much sooner than one for each leaf.
+    return jnp.concatenate([jnp.isfinite(leaf).ravel() for leaf in jax.tree.leaves(tree)]).all()
 
 
 @jax.custom_batching.custom_vmap

@@ -26,7 +26,9 @@ def discretize(model: StateSpace, dt: float) -> StateSpace:
     check_model(model)
     dt = as_level("dt", dt)
     if model.dt:
-        raise ValueError(f"The model is already discrete, with dt={model.dt:g}; continuous is dt=0.")
+        raise ValueError(
+            f"The model is already discrete, with dt={model.dt:g}; continuous is dt=0."
+        )
     if not dt:
         raise ValueError("dt must be greater than zero.")
     sampled, finite, consistent = _discretize(model, dt)

@@ -76,9 +76,22 @@ class StateSpace:
         D, S = _or_zero("D", D, (p, B.shape[1]), dtype), _or_zero("S", S, (g, p), dtype)
         Q, R = _covariance("Q", Q, g, dtype), _covariance("R", R, p, dtype)
         _check_correlation(Q, R, S)
-        fields = (A, B, C, D, G, Q, R, S, _initial_mean(x0, n, dtype), _covariance("P0", P0, n, dtype))
+        fields = (
+            A,
+            B,
+            C,
+            D,
+            G,
+            Q,
+            R,
+            S,
+            _initial_mean(x0, n, dtype),
+            _covariance("P0", P0, n, dtype),
+        )
         with jax.ensure_compile_time_eval():  # known values stay known inside a caller's jit
-            arrays = jax.tree.map(lambda x: jnp.array(x) if is_concrete(x) else x, fields)
+            arrays = jax.tree.map(
+                lambda x: jax.device_put(x.copy()) if is_concrete(x) else x, fields
+            )
         self.__dict__.update(zip(MATRICES, arrays, strict=True), dt=as_level("dt", dt))
 
     @property
@@ -133,7 +146,9 @@ jax.tree_util.register_pytree_with_keys(
 
 def derived(model: StateSpace, **changes: Any) -> StateSpace:
     """A copy without checks, for matrices of our own that are right by construction."""
-    return _assemble(changes.get("dt", model.dt), [changes.get(k, getattr(model, k)) for k in MATRICES])
+    return _assemble(
+        changes.get("dt", model.dt), [changes.get(k, getattr(model, k)) for k in MATRICES]
+    )
 
 
 def _is_plain_zero(value: Any) -> bool:

@@ -64,7 +64,12 @@ def _following(reference: Reference, filt: System) -> tuple[Float[Array, "r k"],
     (A, lift, _), L, p = reference.parts.unstable, reference.targets, reference.plant.n_outputs
     if not len(A):
         return filt.B[:, :0], jnp.zeros(len(L), bool)
-    inverse, C, gain, direct = jnp.linalg.inv(A), reference.plant.C @ lift, filt.B[:, :p], filt.D[:, :p]
+    inverse, C, gain, direct = (
+        jnp.linalg.inv(A),
+        reference.plant.C @ lift,
+        filt.B[:, :p],
+        filt.D[:, :p],
+    )
     follow = solve_stein(filt.A, inverse, gain @ C @ inverse)
     leak = L @ lift - direct @ C - filt.C @ follow
     terms = abs(L) @ abs(lift) + abs(direct) @ abs(C) + abs(filt.C) @ abs(follow)

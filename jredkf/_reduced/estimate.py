@@ -12,8 +12,7 @@ from .._filtering.kalman import OVERFLOW
 from .._linalg.transforms import all_finite, is_concrete, kernel, record, require
 from .._model.checks import as_inputs, as_readings, promoted
 from .._model.noise import noise_terms, prior_covariance
-from .design import check_filter
-from .filter import ReducedFilter
+from .filter import ReducedFilter, check_filter
 from .variance import at_steps
 
 
@@ -59,8 +58,8 @@ def _estimate(
     core, model = filt._core, filt._core.model
     # An innovations model's state becomes known exactly, and its variance ends as round-off.
     floor = jnp.diag(noise_terms(model)[0]) * (filt.method == "innovations")
-    job = Job(model, core.readout, Belief.of(model.x0, prior_covariance(model)), floor, y, u)
+    job = Job(model, core, Belief.of(model.x0, prior_covariance(model)), floor, y, u)
     result = run_filter(job, all_finite(model))
     start_up = at_steps(filt._start_up.table(u[0]), jnp.arange(len(y)))
-    var = core.calibration.true_variance(result.spreads[0]) + start_up
+    var = result.spreads[0] + start_up
     return Estimate(result.means[0], var), all_finite(result.belief)

@@ -1,7 +1,7 @@
 """A reduced filter: a small model, a way to read the targets off it, and its true error."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,26 +25,33 @@ class Readout(NamedTuple):
     with_sensors: Float[Array, "q p"]
     noise_var: Float[Array, " q"]
 
-    def means(self, gains: Gains, known: Known) -> tuple[Float[Array, " q"]]:
+    def mean(self, gains: Gains, known: Known) -> Float[Array, " q"]:
         state = known.predicted_mean + row_dots(gains.filter, known.white)
         noise = self.with_sensors @ row_dots(gains.whitener.T, known.white)
-        return (self.C @ state + self.D @ known.u + noise,)
+        return self.C @ state + self.D @ known.u + noise
 
-    def spreads(self, step: Steps) -> tuple[Float[Array, " q"]]:
-        """The small model's own opinion of its error."""
+    def own_variance(self, step: Steps) -> Float[Array, " q"]:
+        """The small model's opinion of its error."""
         shared = self.with_sensors @ step.gains.whitener.T
         learnt = row_dots(2 * self.C @ step.gains.filter + shared, shared)
-        return (row_dots(self.C @ step.cov, self.C) + self.noise_var - learnt,)
+        return row_dots(self.C @ step.cov, self.C) + self.noise_var - learnt
 
 
 class Core(NamedTuple):
-    """All that differs from one order to the next."""
+    """A filter's small matrices. It is also the `Report` that gives the estimates."""
 
     model: StateSpace
     readout: Readout
     steady: System  # the settled filter, from [y, u] to the targets
     calibration: Calibration
     error_ratio: Float[Array, ""]
+
+    def means(self, gains: Gains, known: Known) -> tuple[Float[Array, " q"]]:
+        return (self.readout.mean(gains, known),)
+
+    def spreads(self, step: Steps) -> tuple[Float[Array, " q"]]:
+        own = self.readout.own_variance(step)
+        return (self.calibration.true_variance(own, step.gains.precisions == 0),)
 
     def first_states(self, r: int) -> "Core":
         """Without the idle states that pad it."""
@@ -88,3 +95,13 @@ class ReducedFilter:
         known = isinstance(ratio, jax.Array) and not isinstance(ratio, jax.core.Tracer)
         shown = f"{ratio:.6g}" if known and not jnp.ndim(ratio) else ratio
         return f"ReducedFilter(order={self.order}, method={self.method!r}, error_ratio={shown})"
+
+
+def check_filter(filt: Any) -> None:
+    if not isinstance(filt, ReducedFilter):
+        raise TypeError(
+            f"filt must come from jredkf.reduced_filter; got {type(filt).__name__}. "
+            "To filter with a model at full order, call jredkf.kalman_filter."
+        )
+    if filt.targets.ndim != 2:
+        raise ValueError("filt is a batch of filters; use jax.vmap over it.")

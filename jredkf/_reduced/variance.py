@@ -4,35 +4,55 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
-from .._linalg.matrices import largest, nonzero, row_dots
+from .._linalg.matrices import epsilon, largest, nonzero, row_dots
 from .._linalg.recurrence import System
 from .._linalg.transforms import in_any_member
-from .._reduction.parts import settling
+from .._reduction.parts import resting_gain
 from .reference import Reference
 
 _OCTAVES = 20
 
 
-class Calibration(NamedTuple):
-    """The small model's variance beside the true error, at the two ends where both are known.
+def anchor_patterns(sensors: int) -> Bool[np.ndarray, "p+2 p"]:
+    """The sensors present where the true error is solved for: all, all but one, and none."""
+    present = np.ones(sensors, bool)
+    return np.vstack([present, ~np.diag(present), ~present])
 
-    "Steady" has every sensor present. "Blind" has had none for a long time.
+
+class Calibration(NamedTuple):
+    """The small model's steady variance beside the true error, at each anchor pattern.
+
+    A pattern that has no steady state holds a copy of the first.
     """
 
-    own_steady: Float[Array, " q"]
-    true_steady: Float[Array, " q"]
-    own_rise: Float[Array, " q"]  # from steady to blind
-    true_rise: Float[Array, " q"]
+    own: Float[Array, "p+2 q"]
+    true: Float[Array, "p+2 q"]
 
-    def true_variance(self, own: Float[Array, "*T q"]) -> Float[Array, "*T q"]:
-        """Exact at both ends and linear between. Beyond them it follows the small model."""
-        rise = own - self.own_steady
-        way = jnp.clip(rise / jnp.where(self.own_rise > 0, self.own_rise, jnp.inf), 0, 1)
-        above = self.true_steady + rise + way * (self.true_rise - self.own_rise)
-        below = jnp.maximum(own, 0) * (self.true_steady / nonzero(self.own_steady))
-        return jnp.where(rise < 0, below, above)
+    def true_variance(
+        self, own: Float[Array, " q"], missing: Bool[Array, " p"]
+    ) -> Float[Array, " q"]:
+        """Exact at the anchors and linear between. Beyond them it follows the small model."""
+        rise, own_rises = own - self.own[0], self.own - self.own[0]
+        unseen = self.true - self.true[0] - own_rises  # what the small model fails to notice
+        tiny = epsilon(own) ** 0.5 * self.own[0]
+
+        def way(gone: Array, length: Array, otherwise: Array) -> Array:
+            share = jnp.clip(gone / jnp.where(length > tiny, length, 1), 0, 1)
+            return jnp.where(length > tiny, share, otherwise)
+
+        def via(anchor_rise: Array, anchor_unseen: Array) -> Array:
+            onward = way(rise - anchor_rise, own_rises[-1] - anchor_rise, missing.all())
+            first_leg = way(rise, anchor_rise, jnp.array(True)) * anchor_unseen
+            return first_leg + onward * (unseen[-1] - anchor_unseen)
+
+        by_sensor = jnp.where(missing[:, None], via(own_rises[1:-1], unseen[1:-1]), -jnp.inf)
+        some = missing.any() & ~missing.all()
+        extra = jnp.where(some, by_sensor.max(axis=0), via(0 * rise, 0 * rise))
+        below = jnp.maximum(own, 0) * (self.true[0] / nonzero(self.own[0]))
+        return jnp.maximum(jnp.where(rise < -tiny, below, self.true[0] + rise) + extra, 0)
 
 
 class StartUp(NamedTuple):
@@ -61,10 +81,8 @@ def start_up(
 ) -> StartUp:
     """Compare how an initial error dies away in the optimal filter and in the reduced one."""
     plant, steady, L = reference.plant, reference.steady, reference.targets
-    stable = reference.parts.stable
     surplus = prior - steady.predicted_cov
-    rest = stable.lift @ (settling(stable.A) @ (stable.project @ plant.B))
-    offset = jnp.hstack([plant.x0[:, None], -rest])
+    offset = jnp.hstack([plant.x0[:, None], -resting_gain(reference.parts.stable, plant.B)])
 
     def compare(full: Array, small: Array) -> StartUp:
         gap = full - small @ project

@@ -71,7 +71,10 @@ def _observability(reference: Reference) -> Factored:
 def _snapshots(
     A: Float[Array, "n n"], B: Float[Array, "n m"], u: Float[Array, "T m"]
 ) -> Float[Array, "n k"]:
-    """A root of the covariance of the state's response to a record, from rest at u[0]."""
+    """A root of the mean square of how far the state lags its resting value under a record.
+
+    Only the lag needs states: the reduced model gets the resting value right for nothing.
+    """
     # A prime stride does not fall in step with daily or other round cycles.
     stride = -(-len(u) // _MOST_SNAPSHOTS)
     while any(stride % d == 0 for d in range(2, stride)) or 1 < stride < 11:
@@ -79,7 +82,4 @@ def _snapshots(
     system = blocked(System(A, B, A[:0], B[:0]), stride)
     blocks = in_blocks(u - u[0], stride)
     _, states = block_starts(system, jnp.zeros(len(A), A.dtype), blocks.reshape(len(blocks), -1))
-    if LAG:
-        states = states - blocks[:, 0] @ (settling(A) @ B).T
-    return (states - states.mean(axis=0)).T / len(states) ** 0.5
-LAG=False
+    return (states.T - settling(A) @ B @ blocks[:, 0].T) / len(states) ** 0.5

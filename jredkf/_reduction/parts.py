@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from .._linalg.arrays import as_count, as_level
 from .._linalg.matrices import identity_like, rescaled, state_scale
 from .._linalg.spectrum import count_unstable, separating_basis
-from .._linalg.transforms import is_concrete
+from .._linalg.transforms import is_concrete, kernel
 from .._model.statespace import StateSpace
 
 NO_SPLIT = (
@@ -66,3 +66,18 @@ def check_order(order: int | None, unstable: int) -> None:
             f"order={order} is too low: the model has {unstable} unstable or marginal modes, "
             f"which must all be kept. Ask for {unstable} or more."
         )
+
+
+def resting_gain(stable: Part, B: Float[Array, "n m"]) -> Float[Array, "n m"]:
+    """Where constant inputs leave a discrete model's stable modes."""
+    return stable.lift @ (settling(stable.A) @ (stable.project @ B))
+
+
+def resting_state(model: StateSpace, u: Any) -> Float[Array, " n"]:
+    """The state of a known discrete model at rest under `u`, its unstable modes at zero."""
+    return _resting_state(model, u, unstable_count(model, None, None))
+
+
+@kernel("unstable")
+def _resting_state(model: StateSpace, u: Float[Array, " m"], unstable: int) -> Float[Array, " n"]:
+    return resting_gain(split(model, unstable).stable, model.B) @ u

@@ -84,7 +84,9 @@ class Observed(NamedTuple):
     H: Float[Array, "q g"]
 
 
-def observed(model: StateSpace, via: Projection, outputs: Float[Array, "q n"], keep_dc: bool) -> Observed:
+def observed(
+    model: StateSpace, via: Projection, outputs: Float[Array, "q n"], keep_dc: bool
+) -> Observed:
     """`keep_dc` makes the steady response to u exact, whether or not `via` residualises."""
     static, m = via.static_gain(outputs, jnp.hstack([model.B, model.G])), model.n_inputs
     of_u, of_w = static[:, :m] * (via.residualised | keep_dc), static[:, m:] * via.residualised

@@ -1,0 +1,51 @@
+"""`jredkf demo`: the temperature all along a rod, from three thermometers."""
+
+import time
+
+import click
+import jax
+import numpy as np
+
+from .._model.discretize import discretize
+from .._model.simulate import simulate
+from .._model.statespace import StateSpace
+from .._reduced.design import reduced_filter
+from .._reduced.estimate import estimate
+from .._reduction.parts import resting_state
+from .summary import filter_rows, show
+
+_CELLS, _STEPS = 100, 20_000
+
+
+def _heat_rod() -> StateSpace:
+    """Half a metre of aluminium: insulated at one end, in a bath at the other, in draughts."""
+    place = (np.arange(_CELLS)[:, None] + 0.5) / _CELLS
+    rate = 9.7e-5 / (0.5 / _CELLS) ** 2
+    A = rate * (np.eye(_CELLS, k=-1) - 2 * np.eye(_CELLS) + np.eye(_CELLS, k=1))
+    A[0, 0] = -rate
+    draughts = np.exp(-(((place - np.linspace(0.1, 0.9, 5)) / 0.15) ** 2))
+    cells = np.eye(_CELLS)
+    return StateSpace(A, rate * cells[-1], cells[[20, 50, 80]], G=draughts, Q=1e-3, R=0.1**2, dt=0)
+
+
+def run_demo() -> None:
+    started = time.perf_counter()
+    click.echo(f"A heat rod of {_CELLS} cells, read by 3 thermometers that are good to 0.1 K.")
+    click.echo("Designing a small filter and running it. The first run has to compile.\n")
+    plant = discretize(_heat_rod(), 2.0)
+    u = 293 + 10 * np.sin(np.arange(_STEPS)[:, None] / 200)
+    plant = plant.replace(x0=resting_state(plant, u[0]))
+    x, y = map(np.array, simulate(jax.random.key(0), plant, _STEPS, u))
+    y[np.random.default_rng(0).random(y.shape) < 0.01] = np.nan
+    filt = reduced_filter(plant, u=u)
+    result = estimate(filt, y, u)
+    error, var = np.asarray(result.mean) - x, np.asarray(result.var)
+    show(
+        filter_rows(plant, filt, y)
+        | {
+            "stated": f"{np.mean(var) ** 0.5:.4f} K root mean square error, over all cells",
+            "actual": f"{np.mean(error**2) ** 0.5:.4f} K, against the simulated truth",
+            "coverage": f"{np.mean(error**2 < 1.96**2 * var):.1%} of the 95% intervals hold it",
+            "time": f"{time.perf_counter() - started:.1f} s",
+        }
+    )

@@ -1,0 +1,100 @@
+"""The commands and their options. JAX is imported only once a command runs."""
+
+import os
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import click
+
+_FILE = click.Path(dir_okay=False, path_type=Path)
+_DT = click.option("--dt", type=float, help="The model's sample time, if its file gives none.")
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="jredkf")
+def commands() -> None:
+    """Reduced-order Kalman filtering, with true error bars."""
+
+
+@commands.command()
+def demo() -> None:
+    """Do the whole job on a built-in heat rod."""
+    _start_jax()
+    from .demo import run_demo
+
+    run_demo()
+
+
+@commands.command()
+@click.argument("model", type=_FILE)
+@click.argument("log", type=_FILE)
+@click.option("--outputs", required=True, help="The sensors' columns, in the order of C's rows.")
+@click.option("--inputs", default="", help="The inputs' columns, in the order of B's columns.")
+@click.option("--targets", help="The states to estimate, counted from 0.  [default: all]")
+@click.option("--order", type=int, help="The filter's number of states.")
+@click.option("--tol", type=float, help="Or the extra squared error allowed.  [default: 0.01]")
+@click.option(
+    "--method",
+    type=click.Choice(["innovations", "truncation", "spa"]),
+    default="innovations",
+    show_default=True,
+)
+@_DT
+@click.option("-o", "--output", type=_FILE, help="The CSV file for the estimates.")
+def estimate(**options: Any) -> None:
+    """Estimate states of MODEL (.mat, .npz or .json) from the readings in LOG.
+
+    Lists are separated by commas, as in --outputs d10,d30.
+    """
+    _start_jax()
+    from .estimate import run_estimate
+
+    run_estimate(**options)
+
+
+def _start_jax() -> None:
+    """Float64, and compiled code kept between runs where the cache folder allows."""
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    try:
+        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jredkf"
+        cache.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return
+    warnings.filterwarnings("ignore", ".*persistent compilation cache")
+    jax.config.update("jax_compilation_cache_dir", str(cache))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+def main(arguments: list[str] | None = None) -> int:
+    """Run a command. A failure is one line on standard error, and a non-zero status."""
+    try:
+        with warnings.catch_warnings(record=True) as notices:
+            warnings.simplefilter("default", UserWarning)
+            commands.main(arguments, prog_name="jredkf", standalone_mode=False)
+    except click.exceptions.NoArgsIsHelpError as error:
+        click.echo(error.format_message(), err=True)
+        return 2
+    except click.ClickException as error:
+        return _fail(error.format_message(), 2)
+    except click.Abort:
+        return _fail("Interrupted.", 130)
+    except OSError as error:
+        return _fail(f"{error.filename}: {error.strerror}." if error.filename else str(error))
+    except MemoryError:
+        return _fail("Out of memory. Ask for fewer --targets, or split the log.")
+    except (ValueError, RuntimeError) as error:
+        return _fail(str(error))
+    for notice in notices:
+        print(f"note: {notice.message}", file=sys.stderr)
+    return 0
+
+
+def _fail(message: str, status: int = 1) -> int:
+    print("error:", *message.split(), file=sys.stderr)
+    return status

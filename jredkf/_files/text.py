@@ -1,0 +1,25 @@
+"""Text files, however they were saved."""
+
+import codecs
+from pathlib import Path
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path) -> str:
+    """Decoded by its byte-order mark, else as UTF-8, else as Windows-1252. Lines end in \\n."""
+    raw = path.read_bytes()
+    marked = next((codec for mark, codec in _MARKS if raw.startswith(mark)), None)
+    for codec in (marked,) if marked else ("utf-8-sig", "cp1252"):
+        try:
+            text = raw.decode(codec)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    raise ValueError(f"{path} is not a text file that can be read. Save it as UTF-8.")

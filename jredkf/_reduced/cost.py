@@ -1,0 +1,67 @@
+"""What a reduced filter costs on a given plant."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._linalg.transforms import kernel, record, require
+from .._model.checks import as_inputs, check_filterable, promoted
+from .._model.statespace import StateSpace
+from .._reduction.parts import NO_SPLIT, unstable_count
+from .error import excess_error
+from .filter import Core, ReducedFilter, check_filter
+from .reference import Reference, reference_for
+
+
+@record
+class FilterError:
+    """Steady mean squared errors, summed over the targets."""
+
+    mse: Float[Array, ""]
+    optimal_mse: Float[Array, ""]  # of the plant's own full filter
+    ratio: Float[Array, ""]
+    target_mse: Float[Array, " q"]  # the terms of `mse`
+
+
+def filter_error(
+    model: StateSpace,
+    filt: ReducedFilter,
+    u: Any = None,
+    *,
+    unstable: int | None = None,
+    margin: float | None = None,
+) -> FilterError:
+    """The exact steady-state error of `filt` on the plant `model`, with every sensor present.
+
+    The plant may differ from the design model. With `u`, the mean squared bias over that
+    record is included, with plant and filter starting at rest under u[0]. The error is
+    infinite if the plant has an unstable mode that the filter fails to follow. Under a
+    transform, `unstable` defaults to the design model's number.
+    """
+    check_filterable(model)
+    check_filter(filt)
+    small = filt._core.model
+    found = (model.n_states, model.n_inputs, model.n_outputs, model.dt)
+    designed = (filt.targets.shape[1], small.n_inputs, small.n_outputs, small.dt)
+    if found[:3] != designed[:3] or not np.isclose(model.dt, small.dt, rtol=1e-9, atol=0):
+        raise ValueError(
+            f"model has (states, inputs, outputs, dt) = {found}, but the filter needs {designed}."
+        )
+    model, filt = promoted((model, filt), u)
+    u = None if u is None else as_inputs(model, u, "T")
+    count = unstable_count(model, unstable, margin, traced=filt._unstable)
+    error, defined = _filter_error(reference_for(model, filt.targets, count), filt._core, u)
+    require(defined, NO_SPLIT)
+    return error
+
+
+@kernel()
+def _filter_error(
+    reference: Reference, core: Core, u: Float[Array, "T m"] | None
+) -> tuple[FilterError, Bool[Array, ""]]:
+    excess = excess_error(reference, core.steady, u)
+    by_target = reference.optimal_var + excess.noise + excess.bias
+    mse, optimal = by_target.sum(), reference.optimal_var.sum()
+    return FilterError(mse, optimal, excess.ratio(reference), by_target), ~jnp.isnan(mse)

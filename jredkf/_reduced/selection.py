@@ -1,0 +1,135 @@
+"""Choosing among trial filters by their exact error, and finishing the winners.
+
+Scoring and calibration send batches of one shape through `run_trials`, which is the costly
+thing to compile. So it is compiled once, whichever orders are tried.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from .._linalg.transforms import all_finite, is_concrete, kernel, nan_unless, require
+from .filter import Core, ReducedFilter
+from .trials import Brief, Recipe, Trial, run_trials
+from .variance import Calibration, StartUp, anchor_patterns, start_up
+
+_LEAST_BATCH = 8
+
+
+def _variants(method: str) -> int:
+    """No variant of the innovations method is always best, so all four are tried."""
+    return 4 if method == "innovations" else 1
+
+
+def _trials(
+    brief: Brief, orders: Sequence[int], variant: Any, present: Any, method: str, filters: int
+) -> Trial:
+    """Trials on a grid, with orders down its rows, in a batch padded to suit `filters` filters."""
+    p, xp = present.shape[-1], np if is_concrete((variant, present)) else jnp
+    grid = xp.broadcast_arrays(np.asarray(orders)[:, None], variant, present[..., 0])
+    count, top = grid[0].size, max(orders)
+    flat = (
+        grid[0].ravel(),
+        grid[1].ravel(),
+        xp.broadcast_to(present, (*grid[0].shape, p)).reshape(-1, p),
+    )
+    batch = (
+        max(_LEAST_BATCH, filters * max(p + 2, _variants(method))) if is_concrete(brief) else count
+    )
+    recipes = Recipe(*(x[np.arange(batch) % count] for x in flat))
+    size = 16 if top <= 16 else max(64, 1 << (top - 1).bit_length())
+    return run_trials(brief, recipes, method, min(size, len(brief.prior)))
+
+
+def best_variants(brief: Brief, orders: Sequence[int], method: str) -> Any:
+    """For each order, the variant with the least error."""
+    if _variants(method) == 1:
+        return np.zeros(len(orders), int)
+    return _scores(brief, orders, method, len(orders)).argmin(axis=1)
+
+
+def _scores(brief: Brief, orders: Sequence[int], method: str, filters: int) -> Any:
+    """Error ratios by order and variant. Infinite for a filter that is not fit for use."""
+    everyone, variants = np.ones((1, brief.reference.plant.n_outputs), bool), _variants(method)
+    frozen = jax.lax.stop_gradient(brief)
+    trials = _trials(frozen, orders, np.arange(variants), everyone, method, filters)
+    xp = np if is_concrete(trials) else jnp
+    ratio = xp.asarray(trials.error_ratio)
+    scores = xp.where(xp.asarray(trials.survives_gaps) & ~xp.isnan(ratio), ratio, np.inf)
+    return scores[: len(orders) * variants].reshape(len(orders), variants)
+
+
+def smallest_order(brief: Brief, method: str, tol: float) -> tuple[int, Any]:
+    """The first order within `tol`, and its variant. Errors need not fall, so none is skipped."""
+    if not is_concrete(brief):
+        raise ValueError("tol chooses a shape, so under jit, vmap or grad give order instead.")
+    unstable = len(brief.reference.parts.unstable.A)
+    useful = max(1, unstable + int(np.asarray(brief.balancings.significant).sum(axis=1).max()))
+    at_once, best = _LEAST_BATCH // _variants(method), (np.inf, useful)
+    for first in range(1, useful + 1, at_once):
+        orders = range(max(first, unstable), min(first + at_once, useful + 1))
+        for order, scores in zip(
+            orders, _scores(brief, orders, method, 1) if orders else (), strict=True
+        ):
+            if scores.min() <= 1 + tol:
+                return order, scores.argmin(keepdims=True)
+            best = min(best, (scores.min(), order))
+    advice = "Raise tol" if method == "innovations" else "Use method='innovations', raise tol"
+    raise ValueError(
+        f"No order of method {method!r} reaches an error ratio of 1 + {tol:g}: the best is "
+        f"{best[0]:.6g}, at order {best[1]}. {advice} or give an order."
+    )
+
+
+def build_filters(
+    brief: Brief, orders: Sequence[int], variants: Int[Array, " k"], method: str
+) -> ReducedFilter:
+    """A batch of finished filters, padded with idle states. Their targets are not batched."""
+    reference, k = brief.reference, len(orders)
+    present: Any = anchor_patterns(reference.plant.n_outputs)
+    unstable = len(reference.parts.unstable.A)
+    if unstable and not is_concrete(brief):
+        # Some patterns leave an unstable mode unseen, and their NaN would reach a gradient.
+        probe = _trials(jax.lax.stop_gradient(brief), orders, variants[:, None], present, method, k)
+        present = present | ~jnp.isfinite(probe.error_ratio).reshape(k, -1, 1)
+    core, table, exists = _finish(
+        brief, _trials(brief, orders, variants[:, None], present, method, k), k
+    )
+    if is_concrete(exists):
+        for order, found in zip(orders, np.asarray(exists), strict=True):
+            require(found, f"The reduced model of order {order} has no stable filter. Try another.")
+    return ReducedFilter(core, table, reference.targets, method, unstable, brief.u is not None)
+
+
+@kernel("filters")
+def _finish(brief: Brief, trials: Trial, filters: int) -> tuple[Core, StartUp, Bool[Array, " k"]]:
+    def finish(anchors: Trial) -> tuple[Core, StartUp, Bool[Array, ""]]:
+        chosen = jax.tree.map(lambda x: x[0], anchors)
+        steady = jnp.isfinite(anchors.own_var + anchors.true_var).all(axis=1, keepdims=True)
+        variances = (jnp.where(steady, v, v[0]) for v in (anchors.own_var, anchors.true_var))
+        calibration = Calibration(*variances)
+        core = Core(chosen.model, chosen.readout, chosen.steady, calibration, chosen.error_ratio)
+        table = start_up(brief.reference, brief.prior, chosen.steady, chosen.project)
+        exists = all_finite((core, table))
+        return *nan_unless(exists, (core, table)), exists
+
+    patterns = brief.reference.plant.n_outputs + 2
+    grid = jax.tree.map(
+        lambda x: x[: filters * patterns].reshape(filters, patterns, *x.shape[1:]), trials
+    )
+    return jax.vmap(finish)(grid)
+
+
+def take_filter(batch: ReducedFilter, index: int, order: int) -> ReducedFilter:
+    """One filter out of a batch, at its own size."""
+    parts = (batch._core, batch._start_up)
+    known = is_concrete(parts)  # then slice in NumPy, which compiles nothing
+    core, table = jax.tree.map(lambda x: x[index], jax.device_get(parts) if known else parts)
+    parts = (core.first_states(order), table)
+    core, table = jax.device_put(parts) if known else parts
+    return dataclasses.replace(batch, _core=core, _start_up=table)

@@ -1,0 +1,103 @@
+"""Trial filters: each built at some order, by some variant, and scored with some sensors."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._filtering.steady import solve_steady_state
+from .._linalg.balancing import Hankel
+from .._linalg.covariance import excess_covariance
+from .._linalg.doubling import powers_vanish
+from .._linalg.matrices import identity_like, row_dots, symmetric
+from .._linalg.recurrence import System
+from .._linalg.transforms import kernel
+from .._model.noise import noise_terms, state_noise
+from .._model.statespace import StateSpace, derived
+from .._reduction.projection import Projection, observed, projected, projection
+from .error import excess_error
+from .filter import Readout
+from .reference import Reference
+
+
+class Brief(NamedTuple):
+    """All that the filters of every order share."""
+
+    reference: Reference
+    balancings: Hankel  # a batch
+    prior: Float[Array, "n n"]
+    u: Float[Array, "T m"] | None
+
+
+class Recipe(NamedTuple):
+    order: Int[Array, "*k"]
+    variant: Int[Array, "*k"]  # twice the balancing's index, plus 1 to truncate
+    present: Bool[Array, "*k p"]  # the sensors with which it is scored
+
+
+class Trial(NamedTuple):
+    model: StateSpace
+    readout: Readout
+    steady: System
+    project: Float[Array, "r n"]
+    own_var: Float[Array, " q"]
+    true_var: Float[Array, " q"]
+    error_ratio: Float[Array, ""]
+    survives_gaps: Bool[Array, ""]  # its stable part is still stable
+
+
+@kernel("method", "size")
+def run_trials(brief: Brief, recipes: Recipe, method: str, size: int) -> Trial:
+    """A batch of filters, padded to `size` states."""
+    return jax.vmap(lambda recipe: _trial(brief, recipe, method, size))(recipes)
+
+
+def _trial(brief: Brief, recipe: Recipe, method: str, size: int) -> Trial:
+    reference, k = brief.reference, len(brief.reference.parts.unstable.A)
+    balanced = jax.tree.map(lambda x: x[recipe.variant // 2], brief.balancings)
+    residualise = recipe.variant % 2 == 0 if method == "innovations" else method == "spa"
+    via = projection(reference.parts, balanced, recipe.order, size, residualise)
+    model, readout = _small_model(brief, via, method == "innovations")
+    steady, own_var = _settled(model, readout, recipe.present)
+    excess = excess_error(reference, steady, brief.u)
+    true_var, ratio = reference.optimal_var + excess.noise + excess.bias, excess.ratio(reference)
+    stable = powers_vanish(model.A[k:, k:])
+    return Trial(model, readout, steady, via.project, own_var, true_var, ratio, stable)
+
+
+def _small_model(brief: Brief, via: Projection, innovations: bool) -> tuple[StateSpace, Readout]:
+    reference, W = brief.reference, via.project
+    source, prior = derived(reference.plant, P0=None), symmetric(W @ brief.prior @ W.T)
+    if innovations:
+        # Its state is the optimal estimate, which is less spread than x by the optimal error.
+        prior = excess_covariance(prior, W @ reference.steady.predicted_cov @ W.T)
+        root = reference.to_sensors
+        source = derived(
+            source, G=reference.drive, Q=identity_like(root), R=root @ root.T, S=root.T
+        )
+    model = projected(source, via, keep_dc=innovations)
+    C, D, H = observed(source, via, reference.targets, keep_dc=innovations)
+    H, floor = (H + reference.to_targets, reference.optimal_var) if innovations else (H, 0)
+    readout = Readout(C, D, H @ model.S, row_dots(H @ noise_terms(model)[0], H) + floor)
+    Q, S = state_noise(model), model.G @ model.S
+    return derived(model, G=identity_like(Q), Q=Q, S=S, P0=prior), readout
+
+
+def _settled(
+    model: StateSpace, readout: Readout, present: Bool[Array, " p"]
+) -> tuple[System, Float[Array, " q"]]:
+    """The steady filter from [y, u] to the targets, and its own opinion of its error."""
+    R = jnp.where(present & present[:, None], noise_terms(model)[1], jnp.diag(~present))
+    model = derived(model, C=model.C * present[:, None], R=R, S=model.S * present)
+    steady = solve_steady_state(model)
+    K, P = steady.predictor_gain, steady.predicted_cov
+    shared = readout.C @ P @ model.C.T + readout.with_sensors * present
+    direct = jnp.linalg.solve(steady.innovation_cov, shared.T).T
+    system = System(
+        model.A - K @ model.C,
+        jnp.hstack([K, model.B - K @ model.D]),
+        readout.C - direct @ model.C,
+        jnp.hstack([direct, readout.D - direct @ model.D]),
+    )
+    return system, row_dots(readout.C @ P, readout.C) + readout.noise_var - row_dots(direct, shared)

@@ -1,0 +1,112 @@
+"""Test plants, as keyword arguments for StateSpace, in NumPy and SciPy alone."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.linalg as la
+from scipy.signal import cont2discrete
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+def outside(name):
+    """A file of outside data. The test skips where it is absent."""
+    path = SHARED / name
+    if not path.exists():
+        pytest.skip(f"outside data is absent: {name}")
+    return path
+
+
+def second_difference(n):
+    return la.toeplitz([-2.0, 1.0] + [0.0] * (n - 2)) * (n + 1) ** 2
+
+
+def sampled(A, B, dt):
+    return cont2discrete((A, B, np.eye(len(A)), np.zeros(B.shape)), dt)[:2]
+
+
+def rod(n=30):
+    """Heat conduction with one end driven, three sensors and smooth random sources."""
+    place = np.linspace(0, 1, n)[:, None]
+    A, B = sampled(second_difference(n), np.eye(n)[:, [-1]] * (n + 1) ** 2, 1e-3)
+    G = 0.1 * np.exp(-50 * (place - np.linspace(0.1, 0.9, 5)) ** 2)
+    C = np.eye(n)[[n // 5, n // 2, 4 * n // 5]]
+    return {"A": A, "B": B, "C": C, "G": G, "Q": np.eye(5), "R": 0.01 * np.eye(3)}
+
+
+def plate(side=8):
+    """A square plate with one edge driven and independent noise on every state."""
+    line, n = second_difference(side), side**2
+    edge = np.kron(np.eye(side)[:, [0]], np.ones((side, 1))) * (side + 1) ** 2
+    A, B = sampled(np.kron(line, np.eye(side)) + np.kron(np.eye(side), line), edge, 1e-3)
+    C = np.eye(n)[[side + 1, n // 2 + 2, n - 2 * side - 3]]
+    return {"A": A, "B": B, "C": C, "G": np.eye(n), "Q": 0.01 * np.eye(n), "R": 0.01 * np.eye(3)}
+
+
+def structure(masses=15, damping=0.005):
+    """A lightly damped chain of masses, pushed at its tip and shaken at two places."""
+    stiffness = -second_difference(masses) / (masses + 1) ** 2 * 100
+    zero, one = np.zeros((masses, masses)), np.eye(masses)
+    A = np.block([[zero, one], [-stiffness, -2 * damping * la.sqrtm(stiffness).real]])
+    forces = np.eye(2 * masses)[:, [-1, masses + 2, masses + 8]]
+    A, forces = sampled(A, forces, 0.05)
+    C = np.eye(2 * masses)[[1, masses // 2, masses - 2]]
+    return {
+        "A": A,
+        "B": forces[:, :1],
+        "C": C,
+        "G": forces[:, 1:],
+        "Q": np.eye(2),
+        "R": 1e-4 * np.eye(3),
+    }
+
+
+def river():
+    """Shallow water (Arif et al., 2019), with noise on the velocities and three level gauges."""
+    dx, dt, L = 60000 / 14, 360, np.zeros((30, 30))
+    for i in range(1, 29):
+        wave = (9.8 if i % 2 else 10) / dx
+        L[i, i - 1 : i + 2] = wave, -0.0002 * (i % 2), -wave
+    explicit, implicit = np.eye(30) + dt * L / 2, np.eye(30) - dt * L / 2
+    explicit[[0, 29], [0, 29]] = 0
+    A, B = la.solve(implicit, explicit), la.solve(implicit, np.eye(30)[:, :1])
+    G, C = np.eye(30)[:, 1:29:2], np.eye(30)[[6, 14, 24]]
+    return {"A": A, "B": B, "C": C, "G": G, "Q": 1e-4 * np.eye(14), "R": 1e-3 * np.eye(3)}
+
+
+def random_plant(seed, n=5, m=2, p=3, radius=0.9):
+    """Dense, with feedthrough, correlated noise and a prior."""
+    rng = np.random.default_rng(seed)
+    A, mix, spread = (rng.normal(size=s) for s in [(n, n), (n + p, 2 * (n + p)), (n, 2 * n)])
+    joint = mix @ mix.T / (n + p)
+    return {
+        "A": A * radius / abs(la.eigvals(A)).max(),
+        "B": rng.normal(size=(n, m)),
+        "C": rng.normal(size=(p, n)),
+        "D": rng.normal(size=(p, m)),
+        "G": rng.normal(size=(n, n)) / n**0.5,
+        "Q": joint[:n, :n],
+        "R": joint[n:, n:],
+        "S": joint[:n, n:],
+        "x0": rng.normal(size=n),
+        "P0": spread @ spread.T / n,
+    }
+
+
+def in_units(plant, states=1.0, inputs=1.0, sensors=1.0):
+    """The same plant, with each quantity multiplied by its factor."""
+    (n, m), p = plant["B"].shape, len(plant["C"])
+    x, u, y = np.ones(n) * states, np.ones(m) * inputs, np.ones(p) * sensors
+    factors = {
+        "A": np.outer(x, 1 / x),
+        "B": np.outer(x, 1 / u),
+        "C": np.outer(y, 1 / x),
+        "D": np.outer(y, 1 / u),
+        "G": x[:, None],
+        "R": np.outer(y, y),
+        "S": y,
+        "x0": x,
+        "P0": np.outer(x, x),
+    }
+    return {name: value * factors.get(name, 1) for name, value in plant.items()}
