@@ -44,22 +44,15 @@ def plate(side=8):
     return {"A": A, "B": B, "C": C, "G": np.eye(n), "Q": 0.01 * np.eye(n), "R": 0.01 * np.eye(3)}
 
 
-def structure(masses=15, damping=0.005):
-    """A lightly damped chain of masses, pushed at its tip and shaken at two places."""
-    stiffness = -second_difference(masses) / (masses + 1) ** 2 * 100
-    zero, one = np.zeros((masses, masses)), np.eye(masses)
-    A = np.block([[zero, one], [-stiffness, -2 * damping * la.sqrtm(stiffness).real]])
-    forces = np.eye(2 * masses)[:, [-1, masses + 2, masses + 8]]
-    A, forces = sampled(A, forces, 0.05)
-    C = np.eye(2 * masses)[[1, masses // 2, masses - 2]]
-    return {
-        "A": A,
-        "B": forces[:, :1],
-        "C": C,
-        "G": forces[:, 1:],
-        "Q": np.eye(2),
-        "R": 1e-4 * np.eye(3),
-    }
+def structure(modes=15, damping=0.005):
+    """A lightly damped pinned beam, pushed at one place, shaken at two and read at three."""
+    number = np.arange(1, modes + 1)
+    A = np.kron(np.diag(number**2), [[0, 1], [-1, -2 * damping]])
+    shapes = np.sin(np.pi * np.outer(number, [0.31, 0.17, 0.58, 0.23, 0.46, 0.79]))
+    A, forces = sampled(A, np.kron(shapes[:, :3] / number[:, None] ** 2, [[0], [10]]), 0.05)
+    C = np.kron(shapes[:, 3:].T, [1, 0])
+    B, G = forces[:, :1], forces[:, 1:]
+    return {"A": A, "B": B, "C": C, "G": G, "Q": np.eye(2), "R": 0.1 * np.eye(3)}
 
 
 def river():
@@ -110,3 +103,9 @@ def in_units(plant, states=1.0, inputs=1.0, sensors=1.0):
         "P0": np.outer(x, x),
     }
     return {name: value * factors.get(name, 1) for name, value in plant.items()}
+
+
+def folded(plant):
+    """With G folded into Q, so that plants of one size share their compiled code."""
+    G = plant["G"]
+    return plant | {"G": np.eye(len(G)), "Q": G @ plant["Q"] @ G.T}

@@ -49,11 +49,14 @@ def read_log(path: str | os.PathLike) -> Log:
 
 
 def _parse(text: str) -> Log:
-    separator, names, skipped = _layout(text.split("\n", _SAMPLE_LINES)[:_SAMPLE_LINES])
-    cells = _cells(text, separator, len(names), skipped)
+    separator, header, skipped = _layout(text.split("\n", _SAMPLE_LINES)[:_SAMPLE_LINES])
+    cells, names = _cells(text, separator, len(header), skipped), _distinct(header)
+    cells = cells[[c for c in cells if header[c] or (cells[c] != "").any()]]
     comma = separator != "," and any(
         cells[c].str.fullmatch(r"[-+]?\d*,\d+([eE].+)?").any() for c in cells
     )
+    if comma and separator != ";":
+        warnings.warn("Commas in the log's numbers are read as decimal marks.", stacklevel=3)
     dated = [c for c in cells if DATE.match(cells[c].iloc[0])]
     named = [c for c in cells if _TIME_NAME.fullmatch(names[c])]
     time = None
@@ -89,33 +92,28 @@ def _layout(lines: list[str]) -> tuple[str, list[str], int]:
     rows = [split(line, separator) for line in lines]
     width = Counter(len(row) for row in rows if any(row)).most_common(1)[0][0]
 
-    def is_data(row: list[str]) -> bool:
-        numbers = [bool(_NUMBER.fullmatch(cell)) for cell in row]
-        dated = any(DATE.match(cell) for cell in row)
-        first_is_text = not (numbers[0] or DATE.match(row[0]) or row[0].lower() in _MISSING)
-        return not first_is_text or (dated and any(numbers))
-
-    def is_blank_led_header(row: list[str]) -> bool:
-        return not row[0] and not any(_NUMBER.fullmatch(c) or DATE.match(c) for c in row)
-
-    data = (
-        i
-        for i, row in enumerate(rows)
-        if any(row) and is_data(row) and not is_blank_led_header(row)
-    )
-    first = next(data, None)
+    first = next((index for index, row in enumerate(rows) if _is_data(row)), None)
     if first is None:
-        raise ValueError("No rows of data were found. The first column must hold times or numbers.")
-    above = [
-        row
-        for row in rows[:first]
-        if len(row) >= width and 2 * sum(map(bool, row)) > min(width, 2) * (width > 1)
-    ]
-    header = max(above, key=lambda row: sum(map(bool, row)), default=[""] * width)
+        raise ValueError(
+            "No rows of data were found. The first column must hold numbers, "
+            "or times such as 2016-06-27 14:00:00."
+        )
+    # Titles leave most cells empty, and a row of units comes after the names.
+    above = (row for row in rows[:first] if len(row) >= width and sum(map(bool, row)) > width // 2)
+    header = next(above, [""] * width)
     for line, row in enumerate(rows[:first], start=1):
         if row is not header and len(row) == width > 2 and any(map(_NUMBER.fullmatch, row[2:])):
             raise ValueError(f"Line {line}: {row[0]!r} is neither a time nor a number.")
-    return separator, _distinct(header), first
+    return separator, header, first
+
+
+def _is_data(row: list[str]) -> bool:
+    if not row:
+        return False
+    has_number = any(map(_NUMBER.fullmatch, row))
+    led_by_a_value = _NUMBER.fullmatch(row[0]) or DATE.match(row[0])
+    led_by_a_gap = row[0].lower() in _MISSING and (has_number or len(row) == 1 and row[0])
+    return bool(led_by_a_value or led_by_a_gap or has_number and any(map(DATE.match, row)))
 
 
 def _distinct(header: list[str]) -> list[str]:

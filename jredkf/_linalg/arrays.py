@@ -22,8 +22,8 @@ def common_dtype(*values: Any) -> np.dtype:
         and jnp.issubdtype(value.dtype, jnp.floating)
         and not getattr(value, "weak_type", False)
     ]
-    wanted = np.dtype(jnp.result_type(*found, np.float32) if found else jnp.result_type(float))
-    return jax.dtypes.canonicalize_dtype(wanted)
+    widest = max((dtype.itemsize for dtype in found), default=8)
+    return jax.dtypes.canonicalize_dtype(np.float64 if widest >= 8 else np.float32)
 
 
 @functools.cache
@@ -49,7 +49,7 @@ def as_array(name: str, value: Any, dtype: np.dtype) -> Any:
     if array.dtype.kind == "c":
         raise ValueError(f"{name} has complex entries; only real models and data are supported.")
     if array.dtype.kind not in "fiubV":
-        raise ValueError(f"{name} must be an array of numbers; got {type(value).__name__}.")
+        raise ValueError(f"{name} must hold numbers only; got {value!r:.60}.")
     if typed and array.dtype == np.float64 and jnp.result_type(float) == np.float32:
         _warn_of_float32()
     if isinstance(value, np.ma.MaskedArray):

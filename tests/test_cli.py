@@ -1,0 +1,106 @@
+import os
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from oracles import plain_recursion
+from plants import outside
+
+import jredkf as jk
+from jredkf._cli.main import main
+
+MODEL = {"A": [[-1, 0.5], [0, -2]], "B": [[0], [1]], "C": [[1, 0]], "Q": 0.1, "R": 0.01, "Ts": 0}
+ROWS = ["time,heater,probe", "0,4,1.1", "0.51,4,0.9", "1,5,", "2.5,8,1.4", "3,8,1.6"]
+USUAL = "estimate model.npz log.csv --inputs heater --outputs probe -o out.csv"
+
+
+@pytest.fixture(autouse=True)
+def desk(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")  # keeps out of the user's own cache
+    np.savez("model.npz", **MODEL)
+    (tmp_path / "log.csv").write_text("\n".join(ROWS))
+
+
+def test_estimate_samples_the_model_starts_at_rest_and_fills_skipped_rows(capsys):
+    assert main([*USUAL.split(), "--order", "2"]) == 0
+    found, printed = pd.read_csv("out.csv"), capsys.readouterr()
+    model = jk.discretize(jk.load_model("model.npz"), 0.5).replace(x0=[1, 2])
+    y, u = np.c_[[1.1, 0.9, np.nan, np.nan, np.nan, 1.4, 1.6]], np.c_[[4, 4, 5, 6, 7, 8, 8]]
+    expected = plain_recursion(model, y, u)
+    assert list(found) == ["time", "x0", "x0_std", "x1", "x1_std"]
+    assert_allclose(found["time"], [0, 0.51, 1, 1.5, 2, 2.5, 3])
+    assert_allclose(found[["x0", "x1"]], expected.mean, rtol=1e-9)
+    assert_allclose(found[["x0_std", "x1_std"]] ** 2, expected.var, rtol=1e-9)
+    assert "2 of 2 states" in printed.out and "3 of 7 readings" in printed.out
+    assert "skips 2 of 7 steps" in printed.err
+
+
+@pytest.mark.parametrize(
+    "arguments, model, row, message",
+    [
+        ("--outputs depth", {}, "", "no column 'depth'. It has: heater, probe"),
+        ("--outputs probe,heater", {}, "", "names 2 columns, but the model needs 1"),
+        ("--inputs=", {}, "", "--inputs names 0 columns"),
+        ("--targets 2", {}, "", "from 0 to 1"),
+        ("--order 3", {}, "", "order must be from 1 to 2"),
+        ("--order 1 --tol 0.1", {}, "", "not both"),
+        ("--order many", {}, "", "not a valid integer"),
+        ("--colour", {}, "", "No such option"),
+        ("-o log.csv", {}, "", "one of the input files"),
+        ("-o nowhere/out.csv", {}, "", "does not exist"),
+        ("", {"Q": []}, "", "no noise terms Q"),
+        ("", {"R": -1}, "", "R is not positive semidefinite"),
+        ("", {"Ts": 1}, "", "Line 3.*the model's dt is 1"),
+        ("", {}, "3.5,8,inf", "Line 7: 'inf' in column probe"),
+        ("", {}, "3.5,,1", "Line 7: the input heater is missing"),
+        ("", {}, "3,8,1", "Line 7.*must increase"),
+        ("", {}, "3.75,8,1", "Line 7.*no multiple"),
+        ("", {}, "1e9,8,1", "Line 7.*Split the log"),
+    ],
+)
+def test_a_failure_is_one_line_and_harms_nothing(tmp_path, capsys, arguments, model, row, message):
+    np.savez("model.npz", **MODEL | model)
+    (tmp_path / "log.csv").write_text("\n".join([*ROWS, row]))
+    (tmp_path / "out.csv").write_text("yesterday")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    assert main(f"{USUAL} {arguments}".split()) != 0
+    assert re.fullmatch(f"error: .*{message}.*\n", capsys.readouterr().err)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_missing_and_damaged_files(tmp_path, capsys):
+    (tmp_path / "bad.mat").write_text("not a model")
+    for name, message in [("gone.mat", "No such file"), ("bad.mat", "cannot be read")]:
+        assert main(USUAL.replace("model.npz", name).split()) == 1
+        assert message in capsys.readouterr().err
+
+
+def test_help_needs_no_jax():
+    program = (
+        "import sys; from jredkf._cli.main import main\n"
+        "assert main(['estimate', '--help']) == 0 and 'jax' not in sys.modules"
+    )
+    assert subprocess.run([sys.executable, "-c", program], capture_output=True).returncode == 0
+
+
+def test_demo_runs_even_where_no_cache_can_be_kept(tmp_path):
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "log.csv")}
+    del environment["JAX_COMPILATION_CACHE_DIR"]
+    command = [sys.executable, "-m", "jredkf", "demo"]
+    done = subprocess.run(command, capture_output=True, text=True, env=environment)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert 94 < float(re.search(r"coverage +([\d.]+)", done.stdout)[1]) < 96
+
+
+def test_the_sensor_left_out_of_a_real_river_bed_log_is_found():
+    model, log = outside("data/streambed/model.mat"), outside("data/streambed/log.csv")
+    options = "--inputs river,d40 --outputs d10,d30 --targets 19 --order 6 -o out.csv"
+    assert main(["estimate", str(model), str(log), *options.split()]) == 0
+    found, truth = pd.read_csv("out.csv"), pd.read_csv(log)
+    assert found["time"].equals(truth["time"])
+    assert np.mean((found["x19"] - truth["d20"])[711:] ** 2) < 0.06**2

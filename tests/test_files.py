@@ -1,0 +1,137 @@
+import json
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+from numpy.testing import assert_allclose, assert_array_equal
+from plants import outside, random_plant
+
+import jredkf as jk
+from jredkf._files.atomic import replacing
+
+CLEAN = "time,a,b\n2016-06-27 14:00:00,0.1,-2\n2016-06-27 14:15:00,,1e3\n"
+
+
+def read(tmp_path, text, encoding="utf-8"):
+    (tmp_path / "log.csv").write_bytes(text.encode(encoding))
+    return jk.read_log(tmp_path / "log.csv")
+
+
+@pytest.mark.parametrize(
+    "text, encoding",
+    [
+        (CLEAN, "utf-8-sig"),
+        (CLEAN.replace("\n", "\r\n"), "utf-16"),
+        ("Température\n\n" + CLEAN, "cp1252"),
+        (CLEAN.replace(",", ";").replace(".", ","), "utf-8"),
+        (CLEAN.replace(",", "\t"), "utf-8"),
+        (CLEAN.replace(",", " , ").replace("\n", "\n\n"), "utf-8"),
+        (CLEAN.replace("\n", ",\n"), "utf-8"),
+        (CLEAN.replace("b\n", "b\n-,K,K\n"), "utf-8"),
+        (CLEAN.replace(",,", ",N/A,"), "utf-8"),
+        (CLEAN.replace("2016-06-27 14", "27.06.2016 14"), "utf-8"),
+        (CLEAN.replace("2016-06-27 14", "06/27/16 02").replace(":00,", ":00 PM,"), "utf-8"),
+        (CLEAN.replace(" 14", "T16").replace(":00,", ":00+02:00,"), "utf-8"),
+        (CLEAN.replace("time", "date,clock").replace(" 14", ",14"), "utf-8"),
+    ],
+)
+def test_a_log_reads_the_same_however_it_was_saved(tmp_path, text, encoding):
+    log = read(tmp_path, text, encoding)
+    assert log.names == ("a", "b")
+    assert_array_equal(log.time, np.array(["2016-06-27T14:00", "2016-06-27T14:15"], "M8[ns]"))
+    assert_array_equal(log.values, [[0.1, -2], [np.nan, 1000]])
+
+
+def test_logs_with_plain_times_or_none(tmp_path):
+    assert_array_equal(read(tmp_path, "a,t\n5,0\n6,0.5\n").time, [0, 0.5])
+    log = read(tmp_path, "T,T\n1,2\n3,4\n")
+    assert log.time is None and log.names == ("T", "T.2")
+    assert_array_equal(read(tmp_path, "1,2\n3,4\n").values, [[1, 2], [3, 4]])
+
+
+def test_text_columns_are_left_out_aloud(tmp_path):
+    with pytest.warns(UserWarning, match="left out: state"):
+        assert read(tmp_path, "time,state,a\n0,on,1\n1,off,2\n").names == ("a",)
+
+
+@pytest.mark.parametrize(
+    "text, message",
+    [
+        ("", "empty"),
+        ("time,a\n", "No rows of data"),
+        (CLEAN.replace("1e3", "inf"), "Line 3: 'inf' in column b"),
+        ("title\n\n" + CLEAN.replace("1e3", "1O"), "Line 5: '1O' in column b"),
+        (CLEAN.replace("1e3", "1,5"), "Line 3 has more cells"),
+        ("time;a\n0;1,5\n1;1.250\n", "Line 3: '1.250'"),
+        (CLEAN.replace("14:15", "25:15"), "Line 3: cannot read the time"),
+        (CLEAN.replace("2016-06-27", "01/02/2016"), "day or its month first"),
+    ],
+)
+def test_a_doubtful_log_is_refused_with_its_line(tmp_path, text, message):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, text)
+
+
+@pytest.mark.parametrize("suffix", [".mat", ".npz", ".json"])
+def test_a_model_reads_from_each_format(tmp_path, suffix):
+    plant, path = random_plant(0) | {"Ts": np.array(0.5)}, tmp_path / f"model{suffix}"
+    {
+        ".mat": lambda: scipy.io.savemat(path, plant),
+        ".npz": lambda: np.savez(path, **plant),
+        ".json": lambda: path.write_text(json.dumps({k: v.tolist() for k, v in plant.items()})),
+    }[suffix]()
+    model = jk.load_model(path)
+    assert model.dt == plant.pop("Ts")
+    for name, value in plant.items():
+        assert_allclose(getattr(model, name), value, rtol=1e-15)
+
+
+def load(tmp_path, dt=None, **variables):
+    scipy.io.savemat(tmp_path / "model.mat", {"A": np.eye(2), "C": np.eye(2)} | variables)
+    return jk.load_model(tmp_path / "model.mat", dt)
+
+
+def test_matlab_habits(tmp_path):
+    E = scipy.sparse.diags([2.0, 4.0]).tocsc()
+    model = load(tmp_path, E=E, B=[[1.0], [1.0]], D=0, Q=3, R=[1.0, 2.0], P0=[], Ts=-1, dt=2)
+    assert_array_equal(np.hstack([model.A, model.B]), [[0.5, 0, 0.5], [0, 0.25, 0.25]])
+    assert_array_equal(model.G @ model.Q, np.diag([1.5, 0.75]))
+    assert_array_equal(model.R, np.diag([1, 2]))
+    assert model.dt == 2 and model.P0 is None
+
+
+def test_a_model_without_a_sample_time_is_continuous_aloud(tmp_path):
+    with pytest.warns(UserWarning, match="read as continuous"):
+        assert load(tmp_path).dt == 0
+
+
+@pytest.mark.parametrize(
+    "variables, message",
+    [
+        ({"Ts": 1, "dt": 2}, "two sample times"),
+        ({"Ts": -1}, "no sample time"),
+        ({"Ts": 1, "E": np.ones((2, 2))}, "singular E"),
+        ({"C": []}, "missing the matrix C"),
+    ],
+)
+def test_a_doubtful_model_is_refused(tmp_path, variables, message):
+    with pytest.raises(ValueError, match=message):
+        load(tmp_path, **variables)
+
+
+def test_a_failed_write_leaves_the_old_file_and_no_other(tmp_path):
+    path = tmp_path / "out.csv"
+    path.write_text("old")
+    with pytest.raises(KeyboardInterrupt), replacing(path) as file:
+        file.write(b"half")
+        raise KeyboardInterrupt
+    assert path.read_text() == "old" and list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.filterwarnings("ignore:Columns of text")
+def test_a_real_loggers_export():
+    raw = jk.read_log(outside("data/streambed/point034_T_measures.csv"))
+    tidy = jk.read_log(outside("data/streambed/log.csv"))
+    assert_array_equal(raw.time[8:1430], tidy.time)
+    assert_array_equal(raw.values[8:1430, 1:5], tidy.values[:, 1:])

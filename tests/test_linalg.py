@@ -1,0 +1,48 @@
+import jax
+import numpy as np
+import scipy.linalg as la
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from oracles import seeds
+from plants import random_plant
+from scipy.signal import dlsim
+
+from jredkf._linalg.covariance import covariance_root
+from jredkf._linalg.gramian import gramian
+from jredkf._linalg.recurrence import System, blocked, respond
+
+root_of = jax.jit(covariance_root)
+gramian_of = jax.jit(gramian)
+
+
+@given(seeds, st.integers(0, 6))
+def test_a_root_holds_at_any_rank_and_in_any_units(seed, rank):
+    rng = np.random.default_rng(seed)
+    units, mix = 10 ** rng.uniform(-9, 9, (6, 1)), rng.normal(size=(6, rank))
+    root = root_of(units * mix @ (units * mix).T) / units
+    assert_allclose(root @ root.T, mix @ mix.T, atol=1e-12)
+
+
+def test_a_root_is_not_spoilt_by_a_row_of_round_off():
+    M = np.array([[1e-40, 1e-17, -1e-17], [1e-17, 1, 0.9], [-1e-17, 0.9, 1]])
+    assert_allclose(root_of(M) @ root_of(M).T, M, atol=1e-15)
+
+
+@given(seeds, st.sampled_from([0.0, 0.5, 0.99999]))
+def test_the_gramians_root_solves_the_lyapunov_equation(seed, radius):
+    plant = random_plant(seed, radius=radius)
+    root = gramian_of(plant["A"], plant["B"]).root
+    expected = la.solve_discrete_lyapunov(plant["A"], plant["B"] @ plant["B"].T)
+    assert_allclose(root @ root.T, expected, atol=1e-8 * expected.max())
+
+
+def test_an_unstable_gramian_is_nan():
+    assert np.isnan(gramian_of(np.eye(5), np.ones((5, 2))).root).all()
+
+
+def test_blocks_give_the_plain_response():
+    plant, w = random_plant(0), np.random.default_rng(0).normal(size=(24, 2))
+    system = System(*(plant[name] for name in "ABCD"))
+    found = jax.jit(lambda system: respond(blocked(system, 8), plant["x0"], w, 8))(system)
+    assert_allclose(found[1], dlsim((*system, 1), w, x0=plant["x0"])[1], atol=1e-12)
