@@ -97,3 +97,10 @@ def assert_lowers_for_cuda(function, *args):
     assert "callback" not in text and "lapack" not in text
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert all("HIGHEST" in line for line in products), "a product could run in TF32"
+
+
+def response(model, w):
+    """The frequency response, one solve at a time."""
+    A, B, C, D = (np.asarray(getattr(model, name), float) for name in "ABCD")
+    points = np.exp(1j * np.asarray(w) * model.dt) if model.dt else 1j * np.asarray(w)
+    return np.array([C @ np.linalg.solve(z * np.eye(len(A)) - A, B) + D for z in points])

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.linalg as la
+import shallow_water
 from scipy.signal import cont2discrete
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
@@ -57,13 +58,7 @@ def structure(modes=15, damping=0.005):
 
 def river():
     """Shallow water (Arif et al., 2019), with noise on the velocities and three level gauges."""
-    dx, dt, L = 60000 / 14, 360, np.zeros((30, 30))
-    for i in range(1, 29):
-        wave = (9.8 if i % 2 else 10) / dx
-        L[i, i - 1 : i + 2] = wave, -0.0002 * (i % 2), -wave
-    explicit, implicit = np.eye(30) + dt * L / 2, np.eye(30) - dt * L / 2
-    explicit[[0, 29], [0, 29]] = 0
-    A, B = la.solve(implicit, explicit), la.solve(implicit, np.eye(30)[:, :1])
+    A, B = shallow_water.matrices()
     G, C = np.eye(30)[:, 1:29:2], np.eye(30)[[6, 14, 24]]
     return {"A": A, "B": B, "C": C, "G": G, "Q": 1e-4 * np.eye(14), "R": 1e-3 * np.eye(3)}
 
@@ -109,3 +104,31 @@ def folded(plant):
     """With G folded into Q, so that plants of one size share their compiled code."""
     G = plant["G"]
     return plant | {"G": np.eye(len(G)), "Q": G @ plant["Q"] @ G.T}
+
+
+def in_basis(plant, T):
+    """The same plant, with the state T x."""
+    W = la.inv(T)
+    maps = {
+        "A": (T, W),
+        "B": (T, None),
+        "C": (None, W),
+        "G": (T, None),
+        "x0": (T, None),
+        "P0": (T, T.T),
+    }
+    moved = dict(plant)
+    for name in maps.keys() & plant.keys():
+        left, right = maps[name]
+        moved[name] = plant[name] if left is None else left @ plant[name]
+        moved[name] = moved[name] if right is None else moved[name] @ right
+    return moved
+
+
+def mixed_plant(seed, unstable=(), continuous=False, n=8):
+    """A random stable plant beside the given unstable block, in a random orthogonal basis."""
+    block = np.reshape(unstable, (len(unstable), len(unstable)))
+    plant, stable = random_plant(seed, n), random_plant(seed, n - len(block))["A"]
+    A = la.block_diag(block, stable) - continuous * np.eye(n)
+    rotation = la.qr(np.random.default_rng(seed).normal(size=(n, n)))[0]
+    return in_basis(plant | {"A": A}, rotation) | {"dt": 0.0 if continuous else 0.5}

@@ -104,3 +104,20 @@ def test_the_sensor_left_out_of_a_real_river_bed_log_is_found():
     found, truth = pd.read_csv("out.csv"), pd.read_csv(log)
     assert found["time"].equals(truth["time"])
     assert np.mean((found["x19"] - truth["d20"])[711:] ** 2) < 0.06**2
+
+
+@pytest.mark.parametrize("suffix", ["mat", "npz", "json"])
+def test_reduce_writes_a_model_that_reads_back(capsys, suffix):
+    assert main(f"reduce model.npz --order 1 --method spa -o small.{suffix}".split()) == 0
+    expected = jk.reduce(jk.load_model("model.npz"), 1, method="spa")
+    for name, value in vars(jk.load_model(f"small.{suffix}")).items():
+        assert np.array_equal(value, getattr(expected.model, name)), name
+    assert f"at most {expected.error_bound:.4g}" in capsys.readouterr().out
+
+
+def test_inspect(capsys):
+    assert main(["inspect", "model.npz"]) == 0
+    printed = " ".join(capsys.readouterr().out.split())
+    assert (
+        "stable yes" in printed and "minimal order 2 of 2" in printed and "poles -1, -2" in printed
+    )

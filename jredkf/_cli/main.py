@@ -10,6 +10,9 @@ import click
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
 _DT = click.option("--dt", type=float, help="The model's sample time, if its file gives none.")
+_MARGIN = click.option(
+    "--margin", type=float, help="How near the boundary a pole counts as unstable."
+)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -52,6 +55,36 @@ def estimate(**options: Any) -> None:
     from .estimate import run_estimate
 
     run_estimate(**options)
+
+
+@commands.command()
+@click.argument("model", type=_FILE)
+@click.option("--order", type=int, help="The number of states to keep, unstable modes included.")
+@click.option("--tol", type=float, help="Or the largest error allowed at any frequency.")
+@click.option(
+    "--method", type=click.Choice(["truncation", "spa"]), default="truncation", show_default=True
+)
+@_MARGIN
+@_DT
+@click.option("-o", "--output", type=_FILE, required=True, help="A .mat, .npz or .json file.")
+def reduce(**options: Any) -> None:
+    """Write a smaller model with nearly the response of MODEL."""
+    _start_jax()
+    from .reduce import run_reduce
+
+    run_reduce(**options)
+
+
+@commands.command()
+@click.argument("model", type=_FILE)
+@_MARGIN
+@_DT
+def inspect(**options: Any) -> None:
+    """Show the size, stability, minimal order and Hankel singular values of MODEL."""
+    _start_jax()
+    from .reduce import run_inspect
+
+    run_inspect(**options)
 
 
 def _start_jax() -> None:

@@ -1,4 +1,4 @@
-"""Reading a model from a .mat, .npz or JSON file."""
+"""Models in a .mat, .npz or JSON file."""
 
 import json
 import os
@@ -10,9 +10,11 @@ import numpy as np
 
 from .._linalg.arrays import as_level, as_matrix, as_square
 from .._model.statespace import MATRICES, StateSpace
+from .atomic import replacing
 from .text import read_text
 
 _NAMES = {name.lower(): name for name in (*MATRICES, "E", "dt", "Ts")}
+_VERSION_NAME, _VERSION = "jredkf_format", 1
 
 
 def load_model(path: str | os.PathLike, dt: float | None = None) -> StateSpace:
@@ -26,7 +28,10 @@ def load_model(path: str | os.PathLike, dt: float | None = None) -> StateSpace:
 
 def read_fields(path: Path, dt: float | None) -> dict[str, Any]:
     """The arguments of `StateSpace` that the file gives."""
-    fields = _by_name(path, _variables(path))
+    variables = _variables(path)
+    if np.ravel(variables.get(_VERSION_NAME, _VERSION)).tolist() != [_VERSION]:
+        raise ValueError(f"{path} was written in a later format. Upgrade jredkf to read it.")
+    fields = _by_name(path, variables)
     fields["dt"] = _sample_time(path, [fields.pop(k) for k in ("dt", "Ts") if k in fields], dt)
     if "S" in fields and "Q" not in fields:
         # Reduction benchmarks keep their Gramians' factors under these names.
@@ -39,10 +44,32 @@ def read_fields(path: Path, dt: float | None) -> dict[str, Any]:
     return {"B": None} | fields
 
 
+def check_model_suffix(path: Path) -> None:
+    if path.suffix.lower() not in (".mat", ".npz", ".json"):
+        raise ValueError(f"{path}: a model file's name must end in .mat, .npz or .json.")
+
+
+def write_model(path: Path, model: StateSpace, **extras: Any) -> None:
+    """Write the variables that `load_model` reads, with the format's version and any extras."""
+    import scipy.io
+
+    given = {name: getattr(model, name) for name in MATRICES} | {"Ts": model.dt} | extras
+    if model.Q is None:
+        del given["S"]
+    variables: dict[str, Any] = {k: np.asarray(v) for k, v in given.items() if v is not None}
+    variables[_VERSION_NAME] = np.asarray(_VERSION)
+    with replacing(path) as file:
+        if path.suffix.lower() == ".mat":
+            scipy.io.savemat(file, variables, oned_as="column")
+        elif path.suffix.lower() == ".npz":
+            np.savez(file, **variables)
+        else:
+            file.write(json.dumps({k: v.tolist() for k, v in variables.items()}).encode())
+
+
 def _variables(path: Path) -> dict[str, Any]:
+    check_model_suffix(path)
     readers = {".mat": _read_mat, ".npz": _read_npz, ".json": _read_json}
-    if path.suffix.lower() not in readers:
-        raise ValueError(f"{path} is not a model file: its name must end in {', '.join(readers)}.")
     path.open("rb").close()  # a missing file is reported as such, not as a damaged one
     try:
         return readers[path.suffix.lower()](path)
@@ -66,7 +93,7 @@ def _read_mat(path: Path) -> dict[str, Any]:
 
 def _read_npz(path: Path) -> dict[str, Any]:
     with np.load(path, allow_pickle=False) as file:
-        return {name: file[name] for name in file if name.lower() in _NAMES}
+        return {name: file[name] for name in file if name.lower() in (*_NAMES, _VERSION_NAME)}
 
 
 def _read_json(path: Path) -> dict[str, Any]:

@@ -136,3 +136,15 @@ def as_level(name: str, value: Any) -> float:
     if number.size != 1 or number.dtype.kind not in "fiu" or not 0 <= number.item() < np.inf:
         raise ValueError(f"{name} must be a finite number, zero or more; got {value!r}.")
     return float(number.item())
+
+
+def as_counts(name: str, values: Any, least: int, most: int) -> list[int]:
+    """Several of `as_count`."""
+    if not np.iterable(values) or not (values := list(values)):
+        raise ValueError(f"{name} must list at least one whole number; got {values!r}.")
+    return [as_count(f"Each of {name}", value, least, most) for value in values]
+
+
+def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .covariance import Factored
-from .matrices import epsilon, nonzero, row_dots
-from .transforms import precise
+from .matrices import epsilon, nonzero, row_dots, safe_svd
+from .transforms import no_derivative, precise
 
 
 class Hankel(NamedTuple):
@@ -23,24 +23,24 @@ class Hankel(NamedTuple):
     """
 
     values: Float[Array, " n"]
-    significant: Bool[Array, " n"]  # above round-off
+    round_off: Float[Array, ""]  # in the values
     right: Float[Array, "n n"]
     left: Float[Array, "n n"]
     P: Float[Array, "n n"]
     Q: Float[Array, "n n"]
 
+    @property
+    def significant(self) -> Bool[Array, " n"]:
+        return self.values > self.round_off[..., None]
+
 
 def hankel(P: Factored, Q: Factored) -> Hankel:
     """Decompose a controllability Gramian P and an observability Gramian Q together."""
     reach, see = jax.lax.stop_gradient((P.root, Q.root))
-    overlap = see.T @ reach
-    # LAPACK's SVD may never return from a NaN.
-    U, values, Vt = jnp.linalg.svd(
-        jnp.where(jnp.isfinite(overlap), overlap, 0), full_matrices=False
-    )
+    U, values, Vt = safe_svd(see.T @ reach)
     terms = jnp.sum(jnp.sqrt(row_dots(reach, reach) * row_dots(see, see)))
-    significant = values > 4 * len(reach) ** 0.5 * epsilon(values) * terms
-    parts = Hankel(values + 0 * terms, significant, reach @ Vt.T, U.T @ see.T, P.cov, Q.cov)
+    round_off = 4 * len(reach) ** 0.5 * epsilon(values) * terms
+    parts = Hankel(values, round_off, reach @ Vt.T, U.T @ see.T, P.cov, Q.cov)
     values, right, left = _tracking(parts)
     return parts._replace(values=values, right=right, left=left)
 
@@ -55,20 +55,11 @@ def _tracking(h: Hankel) -> tuple[Array, Array, Array]:
 @precise
 def _tracking_jvp(primals: tuple[Hankel], tangents: tuple[Hankel]) -> tuple[tuple, tuple]:
     (h,), (dh,) = primals, tangents
-    values, right, left = _first_order_only((h.values, h.right, h.left), h.P, h.Q)
+    message = "Balancing has first derivatives only; take differences of those."
+    values, right, left, _, _ = no_derivative(message, h.values, h.right, h.left, h.P, h.Q)
     change = row_dots(left @ dh.P, left) + row_dots(right.T @ dh.Q, right.T)
     d_values = change * h.significant / (2 * jnp.where(h.significant, values, 1))
     return (values, right, left), (d_values, jnp.zeros_like(right), jnp.zeros_like(left))
-
-
-@jax.custom_jvp
-def _first_order_only(values: tuple, *depends_on: Array) -> tuple:
-    return values
-
-
-@_first_order_only.defjvp
-def _refuse_second_order(primals: tuple, tangents: tuple) -> tuple:
-    raise NotImplementedError("Balancing has first derivatives only; take differences of those.")
 
 
 @jax.custom_jvp

@@ -86,3 +86,12 @@ def state_scale(
     start = (jnp.ones(len(A), A.dtype), jnp.ones((), A.dtype), 0)
     scale, _, _ = jax.lax.while_loop(lambda c: (c[1] > 0.05) & (c[2] < 200), sweep, start)
     return power_of_two(scale * 2**0.5)
+
+
+def safe_svd(
+    M: Float[Array, "a b"],
+) -> tuple[Float[Array, "a k"], Float[Array, " k"], Float[Array, "k b"]]:
+    """The thin SVD, with NaN values if M is not finite. LAPACK may never return from those."""
+    finite = jnp.isfinite(M).all()
+    U, values, Vt = jnp.linalg.svd(jnp.where(finite, M, 0), full_matrices=False)
+    return U, jnp.where(finite, values, jnp.nan), Vt

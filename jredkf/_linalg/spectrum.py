@@ -7,7 +7,7 @@ import scipy.linalg
 from jaxtyping import Array, Float
 
 from .doubling import cayley, most_doublings, powers_vanish, solve_stein
-from .matrices import epsilon, identity_like, nonzero, one_norm, rescaled, state_scale
+from .matrices import epsilon, identity_like, nonzero, one_norm, rescaled, safe_svd, state_scale
 from .transforms import is_concrete, kernel, nan_unless
 
 _QUICK_EIGENVALUES = 400  # beyond this size, try to prove stability by squaring first
@@ -29,7 +29,7 @@ def count_unstable(A: Float[Array, "n n"], continuous: bool, margin: float | Non
     if margin is None and not continuous:
         margin = eps**0.5
     if large and margin is not None and margin < 1:
-        stable = _is_stable(A, continuous, margin)
+        stable = is_stable(A, continuous, margin)
         if is_concrete(stable) and stable:
             return 0
     M, _ = scipy.linalg.matrix_balance(np.asarray(A), permute=False)
@@ -50,7 +50,8 @@ def count_unstable(A: Float[Array, "n n"], continuous: bool, margin: float | Non
 
 
 @kernel("continuous")
-def _is_stable(A: Float[Array, "n n"], continuous: bool, margin: float) -> Array:
+def is_stable(A: Float[Array, "n n"], continuous: bool, margin: float) -> Array:
+    """Whether every pole is stable by more than `margin`."""
     A = rescaled(A, state_scale(A, continuous=continuous))
     return powers_vanish(
         cayley(A + margin * identity_like(A))[0] if continuous else A / (1 - margin)
@@ -74,7 +75,8 @@ def separating_basis(A: Float[Array, "n n"], count: int, continuous: bool) -> Fl
     squarings = jnp.log2(-jnp.log(epsilon(A)) / jnp.minimum(gap, 1)) + 3
     separated = squarings < most_doublings(A) + 3
     outside = _outer_projector(jax.lax.stop_gradient(F), jnp.where(separated, squarings, 0))
-    U, _, Vt = jnp.linalg.svd(jnp.where(jnp.isfinite(outside), outside, 0))
+    U, values, Vt = safe_svd(outside)
+    separated &= jnp.isfinite(values[0])
     return nan_unless(separated, _refined(F, jnp.hstack([U[:, :count], Vt[count:].T]), count))
 
 

@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -89,3 +90,22 @@ def in_any_member(flag: Bool[Array, ""]) -> Bool[Array, ""]:
 @in_any_member.def_vmap
 def _over_members(_: int, __: Any, flags: Bool[Array, " batch"]) -> tuple[Bool[Array, ""], bool]:
     return in_any_member(flags.any()), False
+
+
+def no_derivative(message: str, *values: Any) -> tuple:
+    """The values themselves. Differentiating them raises, rather than giving a wrong number."""
+
+    def refuse(primals: tuple, tangents: tuple) -> tuple:
+        raise NotImplementedError(message)
+
+    identity = jax.custom_jvp(lambda *values: values)
+    identity.defjvp(refuse)
+    return identity(*values)
+
+
+def member(batch: Tree, index: int, trim: Callable[[Tree], Tree]) -> Tree:
+    """One member of a batch, trimmed if its values are known. NumPy's slices compile nothing."""
+    index = range(len(jax.tree.leaves(batch)[0]))[index]
+    if not is_concrete(batch):
+        return jax.tree.map(lambda x: x[index], batch)
+    return jax.device_put(trim(jax.tree.map(lambda x: np.asarray(x)[index], batch)))

@@ -47,7 +47,9 @@ def promoted(tree: Tree, *records: Any) -> Tree:
     """A model or a filter, in the widest float among it and the records."""
     leaves = jax.tree.leaves(tree)
     dtype = common_dtype(*leaves, *records)
-    return jax.tree.map(lambda x: x if x.dtype == dtype else x.astype(dtype), tree)
+    return jax.tree.map(
+        lambda x: x if x.dtype == dtype or x.dtype.kind != "f" else x.astype(dtype), tree
+    )
 
 
 def as_record(name: str, value: Any, steps: int | str, width: int, dtype: np.dtype) -> Any:

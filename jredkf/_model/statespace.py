@@ -151,6 +151,13 @@ def derived(model: StateSpace, **changes: Any) -> StateSpace:
     )
 
 
+def first_states(model: StateSpace, r: int) -> StateSpace:
+    """Without the idle states that pad it."""
+    P0 = None if model.P0 is None else model.P0[:r, :r]
+    A, B, C, G, x0 = model.A[:r, :r], model.B[:r], model.C[:, :r], model.G[:r], model.x0[:r]
+    return derived(model, A=A, B=B, C=C, G=G, x0=x0, P0=P0)
+
+
 def _is_plain_zero(value: Any) -> bool:
     if value is None or not is_concrete(value):
         return value is None

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._linalg.transforms import kernel, record, require
+from .._linalg.transforms import kernel, nan_unless, record, require
 from .._model.checks import as_inputs, check_filterable, promoted
 from .._model.statespace import StateSpace
 from .._reduction.parts import NO_SPLIT, unstable_count
 from .error import excess_error
-from .filter import Core, ReducedFilter, check_filter
+from .filter import ReducedFilter, check_filter, for_each
 from .reference import Reference, reference_for
 
 
@@ -44,7 +44,7 @@ def filter_error(
     check_filter(filt)
     small = filt._core.model
     found = (model.n_states, model.n_inputs, model.n_outputs, model.dt)
-    designed = (filt.targets.shape[1], small.n_inputs, small.n_outputs, small.dt)
+    designed = (filt.targets.shape[-1], small.n_inputs, small.n_outputs, small.dt)
     if found[:3] != designed[:3] or not np.isclose(model.dt, small.dt, rtol=1e-9, atol=0):
         raise ValueError(
             f"model has (states, inputs, outputs, dt) = {found}, but the filter needs {designed}."
@@ -52,16 +52,23 @@ def filter_error(
     model, filt = promoted((model, filt), u)
     u = None if u is None else as_inputs(model, u, "T")
     count = unstable_count(model, unstable, margin, traced=filt._unstable)
-    error, defined = _filter_error(reference_for(model, filt.targets, count), filt._core, u)
+    targets = filt.targets[0] if filt._order.ndim else filt.targets
+    error, defined = _filter_error(reference_for(model, targets, count), filt, u)
     require(defined, NO_SPLIT)
     return error
 
 
 @kernel()
 def _filter_error(
-    reference: Reference, core: Core, u: Float[Array, "T m"] | None
+    reference: Reference, filt: ReducedFilter, u: Float[Array, "T m"] | None
 ) -> tuple[FilterError, Bool[Array, ""]]:
-    excess = excess_error(reference, core.steady, u)
-    by_target = reference.optimal_var + excess.noise + excess.bias
-    mse, optimal = by_target.sum(), reference.optimal_var.sum()
-    return FilterError(mse, optimal, excess.ratio(reference), by_target), ~jnp.isnan(mse)
+    def error_of(one: ReducedFilter) -> FilterError:
+        excess = excess_error(reference, one._core.steady, u)
+        by_target = reference.optimal_var + excess.noise + excess.bias
+        found = FilterError(
+            by_target.sum(), reference.optimal_var.sum(), excess.ratio(reference), by_target
+        )
+        return nan_unless((one.targets == reference.targets).all(), found)
+
+    error = for_each(error_of, filt)
+    return error, ~jnp.isnan(error.mse).any()

@@ -1,22 +1,23 @@
 """Designing a reduced filter."""
 
+from collections.abc import Iterable
 from typing import Any
 
 from jaxtyping import Array, Bool, Float
 
-from .._linalg.arrays import as_count, as_level
-from .._linalg.transforms import all_finite, kernel, require
+from .._linalg.arrays import as_count, as_counts, as_level, check_choice
+from .._linalg.transforms import all_finite, is_concrete, kernel, require
 from .._model.checks import as_inputs, check_filterable, promoted
 from .._model.noise import NO_PRIOR, prior_covariance
 from .._model.statespace import StateSpace
 from .._reduction.parts import check_order, unstable_count
 from .filter import ReducedFilter
 from .reference import as_targets, reference_for
-from .selection import best_variants, build_filters, smallest_order, take_filter
+from .selection import best_variants, build_filters, smallest_order
 from .trials import Brief
 from .weighting import innovations_balancing, published_balancing
 
-METHODS = ("innovations", "truncation", "spa")
+_METHODS = ("innovations", "truncation", "spa")
 _DEFAULT_TOL = 0.01
 
 
@@ -43,7 +44,7 @@ def reduced_filter(
             counts in `error_ratio` and in the error bars. Pass it if the input varies.
         unstable: The number of modes kept whole. Counted from the poles if A is known;
             under a transform it must be given unless it is zero.
-        margin: How near the stability boundary a pole counts as unstable.
+        margin: How near the unit circle a pole counts as unstable.
     """
     if order is not None and tol is not None:
         raise ValueError("Give order or tol, not both.")
@@ -51,16 +52,37 @@ def reduced_filter(
         tol = _DEFAULT_TOL if tol is None else as_level("tol", tol)
     else:
         order = as_count("order", order, 1, getattr(model, "n_states", None))
-    brief = make_brief(model, method, targets, u, unstable, margin, order)
+    brief = _make_brief(model, method, targets, u, unstable, margin, order)
     if order is None:
         order, variant = smallest_order(brief, method, _DEFAULT_TOL if tol is None else tol)
     else:
         variant = best_variants(brief, [order], method)
     batch = build_filters(brief, [order], variant, method)
-    return take_filter(batch, 0, order)
+    return batch[0] if is_concrete(batch) else batch[0]._first_states(order)
 
 
-def make_brief(
+def order_sweep(
+    model: StateSpace,
+    orders: Iterable[int],
+    *,
+    method: str = "innovations",
+    targets: Any = None,
+    u: Any = None,
+    unstable: int | None = None,
+    margin: float | None = None,
+) -> ReducedFilter:
+    """`reduced_filter` at several orders, from one balancing, as one batch.
+
+    `.order` and `.error_ratio` are arrays, and `[i]` is the filter of `orders[i]`. `estimate`
+    and `filter_error` take the whole batch too, and add a leading axis to their results.
+    """
+    check_filterable(model)
+    orders = as_counts("orders", orders, 1, model.n_states)
+    brief = _make_brief(model, method, targets, u, unstable, margin, min(orders))
+    return build_filters(brief, orders, best_variants(brief, orders, method), method)
+
+
+def _make_brief(
     model: StateSpace,
     method: str,
     targets: Any,
@@ -71,8 +93,7 @@ def make_brief(
 ) -> Brief:
     """Check the arguments, then do the work that all orders share."""
     check_filterable(model)
-    if method not in METHODS:
-        raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}; got {method!r}.")
+    check_choice("method", method, _METHODS)
     model = promoted(model, u, targets)
     L, u = as_targets(model, targets), None if u is None else as_inputs(model, u, "T")
     count = unstable_count(model, unstable, margin)

@@ -12,7 +12,7 @@ from .._filtering.kalman import OVERFLOW
 from .._linalg.transforms import all_finite, is_concrete, kernel, record, require
 from .._model.checks import as_inputs, as_readings, promoted
 from .._model.noise import noise_terms, prior_covariance
-from .filter import ReducedFilter, check_filter
+from .filter import ReducedFilter, check_filter, for_each
 from .variance import at_steps
 
 
@@ -41,7 +41,9 @@ def estimate(filt: ReducedFilter, y: Any, u: Any = None) -> Estimate:
 
 
 def _warn_of_unseen_input(filt: ReducedFilter, u: Any) -> None:
-    if filt._knows_input or filt.order == filt.targets.shape[1] or not is_concrete(u):
+    if filt._knows_input or not is_concrete((u, filt._order)):
+        return
+    if np.min(np.asarray(filt._order)) == filt.targets.shape[-1]:
         return
     if np.any(u != (0 if filt.method == "truncation" else u[0])):
         warnings.warn(
@@ -53,6 +55,13 @@ def _warn_of_unseen_input(filt: ReducedFilter, u: Any) -> None:
 
 @kernel()
 def _estimate(
+    filt: ReducedFilter, y: Float[Array, "T p"], u: Float[Array, "T m"]
+) -> tuple[Estimate, Bool[Array, ""]]:
+    result, finite = for_each(lambda one: _estimate_one(one, y, u), filt)
+    return result, finite.all()
+
+
+def _estimate_one(
     filt: ReducedFilter, y: Float[Array, "T p"], u: Float[Array, "T m"]
 ) -> tuple[Estimate, Bool[Array, ""]]:
     core, model = filt._core, filt._core.model

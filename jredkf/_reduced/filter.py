@@ -1,19 +1,20 @@
 """A reduced filter: a small model, a way to read the targets off it, and its true error."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._filtering.driver import Known
 from .._filtering.schedule import Steps
 from .._filtering.step import Gains
 from .._linalg.matrices import row_dots
 from .._linalg.recurrence import System
-from .._linalg.transforms import record
-from .._model.statespace import StateSpace, derived
+from .._linalg.transforms import is_concrete, member, record
+from .._model.noise import noise_terms
+from .._model.statespace import StateSpace, derived, first_states
 from .variance import Calibration, StartUp
 
 
@@ -55,31 +56,33 @@ class Core(NamedTuple):
 
     def first_states(self, r: int) -> "Core":
         """Without the idle states that pad it."""
-        m, (A, B, C, D), s = self.model, self.steady, slice(r)
-        assert m.Q is not None and m.P0 is not None
-        model = derived(
-            m, A=m.A[s, s], B=m.B[s], C=m.C[:, s], G=m.G[s, s], Q=m.Q[s, s], S=m.S[s],
-            x0=m.x0[s], P0=m.P0[s, s],
-        )  # fmt: skip
+        (A, B, C, D), s, Q = self.steady, slice(r), noise_terms(self.model)[0]
+        model = first_states(self.model, r)
+        model = derived(model, G=model.G[:, s], Q=Q[s, s], S=model.S[s])
         readout = self.readout._replace(C=self.readout.C[:, s])
         return self._replace(model=model, readout=readout, steady=System(A[s, s], B[s], C[:, s], D))
 
 
 @record
 class ReducedFilter:
-    """A small Kalman filter for a large plant. Made by `reduced_filter`, run by `estimate`."""
+    """A small Kalman filter for a large plant. Made by `reduced_filter`, run by `estimate`.
+
+    `order_sweep` makes a batch of them, padded with idle states. Its `[i]` takes one out.
+    """
 
     _core: Core
     _start_up: StartUp
+    _order: Int[Array, ""]
     targets: Float[Array, "q n"]  # the estimates are of targets @ x
     method: str = dataclasses.field(metadata={"static": True})
     _unstable: int = dataclasses.field(metadata={"static": True})
     _knows_input: bool = dataclasses.field(metadata={"static": True})
 
     @property
-    def order(self) -> int:
-        """The number of states in the filter."""
-        return self._core.model.n_states
+    def order(self) -> Any:
+        """The number of states in the filter; an array for a batch."""
+        plain = is_concrete(self._order) and not self._order.ndim
+        return int(self._order) if plain else self._order
 
     @property
     def error_ratio(self) -> Float[Array, ""]:
@@ -90,11 +93,19 @@ class ReducedFilter:
     def dt(self) -> float:
         return self._core.model.dt
 
+    def __getitem__(self, index: int) -> "ReducedFilter":
+        if not self._order.ndim:
+            raise TypeError("This is one filter, not a batch.")
+        return member(self, index, lambda one: one._first_states(one.order))
+
+    def _first_states(self, r: int) -> "ReducedFilter":
+        return dataclasses.replace(self, _core=self._core.first_states(r))
+
     def __repr__(self) -> str:
-        ratio = self.error_ratio
-        known = isinstance(ratio, jax.Array) and not isinstance(ratio, jax.core.Tracer)
-        shown = f"{ratio:.6g}" if known and not jnp.ndim(ratio) else ratio
-        return f"ReducedFilter(order={self.order}, method={self.method!r}, error_ratio={shown})"
+        if not isinstance(self._order, jax.Array):
+            return object.__repr__(self)
+        design = f"order={self.order}, method={self.method!r}"
+        return f"ReducedFilter({design}, error_ratio={self.error_ratio})"
 
 
 def check_filter(filt: Any) -> None:
@@ -103,5 +114,10 @@ def check_filter(filt: Any) -> None:
             f"filt must come from jredkf.reduced_filter; got {type(filt).__name__}. "
             "To filter with a model at full order, call jredkf.kalman_filter."
         )
-    if filt.targets.ndim != 2:
-        raise ValueError("filt is a batch of filters; use jax.vmap over it.")
+    if filt._order.ndim > 1:
+        raise ValueError("filt is a batch of batches; use jax.vmap over it.")
+
+
+def for_each(function: Callable[[ReducedFilter], Any], filt: ReducedFilter) -> Any:
+    """Of one filter, or of every filter in a batch."""
+    return jax.vmap(function)(filt) if filt._order.ndim else function(filt)

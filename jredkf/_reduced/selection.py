@@ -4,7 +4,6 @@ Scoring and calibration send batches of one shape through `run_trials`, which is
 thing to compile. So it is compiled once, whichever orders are tried.
 """
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -89,7 +88,7 @@ def smallest_order(brief: Brief, method: str, tol: float) -> tuple[int, Any]:
 def build_filters(
     brief: Brief, orders: Sequence[int], variants: Int[Array, " k"], method: str
 ) -> ReducedFilter:
-    """A batch of finished filters, padded with idle states. Their targets are not batched."""
+    """A batch of finished filters, padded with idle states."""
     reference, k = brief.reference, len(orders)
     present: Any = anchor_patterns(reference.plant.n_outputs)
     unstable = len(reference.parts.unstable.A)
@@ -97,18 +96,19 @@ def build_filters(
         # Some patterns leave an unstable mode unseen, and their NaN would reach a gradient.
         probe = _trials(jax.lax.stop_gradient(brief), orders, variants[:, None], present, method, k)
         present = present | ~jnp.isfinite(probe.error_ratio).reshape(k, -1, 1)
-    core, table, exists = _finish(
+    core, table, targets, exists = _finish(
         brief, _trials(brief, orders, variants[:, None], present, method, k), k
     )
     if is_concrete(exists):
-        for order, found in zip(orders, np.asarray(exists), strict=True):
-            require(found, f"The reduced model of order {order} has no stable filter. Try another.")
-    return ReducedFilter(core, table, reference.targets, method, unstable, brief.u is not None)
+        for r, found in zip(orders, np.asarray(exists), strict=True):
+            require(found, f"The reduced model of order {r} has no stable filter. Try another.")
+    order = jax.device_put(np.array(orders))
+    return ReducedFilter(core, table, order, targets, method, unstable, brief.u is not None)
 
 
 @kernel("filters")
-def _finish(brief: Brief, trials: Trial, filters: int) -> tuple[Core, StartUp, Bool[Array, " k"]]:
-    def finish(anchors: Trial) -> tuple[Core, StartUp, Bool[Array, ""]]:
+def _finish(brief: Brief, trials: Trial, filters: int) -> tuple[Core, StartUp, Array, Array]:
+    def finish(anchors: Trial) -> tuple[Core, StartUp, Array, Bool[Array, ""]]:
         chosen = jax.tree.map(lambda x: x[0], anchors)
         steady = jnp.isfinite(anchors.own_var + anchors.true_var).all(axis=1, keepdims=True)
         variances = (jnp.where(steady, v, v[0]) for v in (anchors.own_var, anchors.true_var))
@@ -116,20 +116,10 @@ def _finish(brief: Brief, trials: Trial, filters: int) -> tuple[Core, StartUp, B
         core = Core(chosen.model, chosen.readout, chosen.steady, calibration, chosen.error_ratio)
         table = start_up(brief.reference, brief.prior, chosen.steady, chosen.project)
         exists = all_finite((core, table))
-        return *nan_unless(exists, (core, table)), exists
+        return *nan_unless(exists, (core, table)), brief.reference.targets, exists
 
     patterns = brief.reference.plant.n_outputs + 2
     grid = jax.tree.map(
         lambda x: x[: filters * patterns].reshape(filters, patterns, *x.shape[1:]), trials
     )
     return jax.vmap(finish)(grid)
-
-
-def take_filter(batch: ReducedFilter, index: int, order: int) -> ReducedFilter:
-    """One filter out of a batch, at its own size."""
-    parts = (batch._core, batch._start_up)
-    known = is_concrete(parts)  # then slice in NumPy, which compiles nothing
-    core, table = jax.tree.map(lambda x: x[index], jax.device_get(parts) if known else parts)
-    parts = (core.first_states(order), table)
-    core, table = jax.device_put(parts) if known else parts
-    return dataclasses.replace(batch, _core=core, _start_up=table)

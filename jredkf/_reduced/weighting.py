@@ -5,13 +5,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._linalg.balancing import Hankel, hankel
-from .._linalg.covariance import Factored, compress, covariance_root
+from .._linalg.covariance import Factored, compress
 from .._linalg.gramian import gramian
 from .._linalg.matrices import nonzero, row_dots
 from .._linalg.recurrence import System, block_starts, blocked, in_blocks
 from .._linalg.transforms import kernel
-from .._model.noise import noise_terms
-from .._reduction.hankel import balanced_part
+from .._reduction.hankel import part_gramians
 from .._reduction.parts import settling
 from .reference import Reference
 
@@ -23,10 +22,9 @@ _MOST_SNAPSHOTS = 2048
 
 @kernel()
 def published_balancing(reference: Reference) -> Hankel:
-    """Arif et al. (2014) balance (A, B, C). Without inputs, the noise stands in for B."""
-    plant = reference.plant
-    B = plant.B if plant.n_inputs else plant.G @ covariance_root(noise_terms(plant)[0])
-    return jax.tree.map(lambda x: x[None], balanced_part(reference.parts.stable, B, plant.C))
+    """A batch of one: Arif et al. (2014) balance (A, B, C)."""
+    balanced = hankel(*part_gramians(reference.plant, reference.parts.stable))
+    return jax.tree.map(lambda x: x[None], balanced)
 
 
 @kernel()
@@ -53,16 +51,14 @@ def _observability(reference: Reference) -> Factored:
     """Sensors count in units of their innovations, and targets in units of the optimal error."""
     plant, steady, L, parts = reference.plant, reference.steady, reference.targets, reference.parts
     k = len(parts.unstable.A)
-    lift = jnp.hstack([part.lift for part in parts])
-    project = jnp.vstack([part.project for part in parts])
+    A, lift, project = parts.joined()
     C = plant.C @ lift
     sensors = jax.scipy.linalg.solve_triangular(reference.to_sensors, C, lower=True)
     unit = jnp.sqrt(nonzero(reference.error_scale))
     open_outputs = jnp.vstack([sensors, L @ lift / unit])
     closed_outputs = jnp.vstack([sensors, (L @ lift - L @ steady.filter_gain @ C) / unit])
     open_loop = jax.scipy.linalg.block_diag(0 * parts.unstable.A, parts.stable.A)
-    closed_loop = jax.scipy.linalg.block_diag(*(part.A for part in parts))
-    closed_loop -= project @ steady.predictor_gain @ C
+    closed_loop = A - project @ steady.predictor_gain @ C
     loops, outputs = jnp.stack([open_loop, closed_loop]), jnp.stack([open_outputs, closed_outputs])
     both = jax.vmap(gramian)(loops.mT, outputs.mT)
     return Factored(both.root[:, k:], both.cov[:, k:, k:])

@@ -2,14 +2,16 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._linalg.arrays import as_count, as_level
-from .._linalg.matrices import identity_like, rescaled, state_scale
+from .._linalg.covariance import covariance_root
+from .._linalg.matrices import identity_like, rescaled, state_scale, symmetric
 from .._linalg.spectrum import count_unstable, separating_basis
 from .._linalg.transforms import is_concrete, kernel
-from .._model.statespace import StateSpace
+from .._model.statespace import StateSpace, derived
 
 NO_SPLIT = (
     "The model's stable part could not be separated: it still holds a pole on or beyond the "
@@ -30,6 +32,11 @@ class Parts(NamedTuple):
     unstable: Part
     stable: Part
 
+    def joined(self) -> Part:
+        """All the modes, the unstable ones first."""
+        A, lift, project = zip(*self, strict=True)
+        return Part(jax.scipy.linalg.block_diag(*A), jnp.hstack(lift), jnp.vstack(project))
+
 
 def unstable_count(model: StateSpace, unstable: Any, margin: Any, traced: int = 0) -> int:
     """The caller's number of unstable modes, or else the poles' own.
@@ -44,7 +51,7 @@ def unstable_count(model: StateSpace, unstable: Any, margin: Any, traced: int = 
 
 def split(model: StateSpace, unstable: int) -> Parts:
     """Set the `unstable` least stable modes apart."""
-    continuous, ports = model.dt == 0, (model.B, model.C)
+    continuous, ports = model.dt == 0, (driving_inputs(model), model.C)
     scale = state_scale(model.A, ports, continuous)
     A, lift, project = rescaled(model.A, scale), jnp.diag(scale), jnp.diag(1 / scale)
     if 0 < unstable < model.n_states:
@@ -53,6 +60,18 @@ def split(model: StateSpace, unstable: int) -> Parts:
         A, lift, project = W @ A @ T, scale[:, None] * T, W / scale
     first, rest = slice(unstable), slice(unstable, None)
     return Parts(*(Part(A[s, s], lift[:, s], project[s]) for s in (first, rest)))
+
+
+def driving_inputs(model: StateSpace) -> Float[Array, "n m"]:
+    """B or, in a model without inputs, the process noise in its place."""
+    return model.B if model.n_inputs or model.Q is None else model.G @ covariance_root(model.Q)
+
+
+def restricted(model: StateSpace, part: Part) -> StateSpace:
+    """The model of a part's modes alone."""
+    A, T, W = part
+    P0 = None if model.P0 is None else symmetric(W @ model.P0 @ W.T)
+    return derived(model, A=A, B=W @ model.B, C=model.C @ T, G=W @ model.G, x0=W @ model.x0, P0=P0)
 
 
 def settling(A: Float[Array, "n n"], continuous: bool = False) -> Float[Array, "n n"]:

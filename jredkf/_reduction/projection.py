@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._linalg.balancing import Hankel, balancing_bases
 from .._linalg.matrices import identity_like, symmetric
 from .._model.statespace import StateSpace, derived
-from .parts import Parts, settling
+from .parts import Part, Parts, restricted, settling
 
 
 class Projection(NamedTuple):
@@ -38,8 +38,8 @@ class Projection(NamedTuple):
         self, outputs: Float[Array, "q n"], inputs: Float[Array, "n m"]
     ) -> Float[Array, "q m"]:
         """The part of the steady response that the discarded states carry."""
-        settled = self.rest @ inputs
-        return outputs @ settled - (outputs @ self.lift) @ (self.project @ settled)
+        missed = outputs - (outputs @ self.lift) @ self.project
+        return jnp.linalg.multi_dot([missed, self.rest, inputs])
 
 
 def projection(
@@ -88,8 +88,8 @@ def observed(
     model: StateSpace, via: Projection, outputs: Float[Array, "q n"], keep_dc: bool
 ) -> Observed:
     """`keep_dc` makes the steady response to u exact, whether or not `via` residualises."""
-    static, m = via.static_gain(outputs, jnp.hstack([model.B, model.G])), model.n_inputs
-    of_u, of_w = static[:, :m] * (via.residualised | keep_dc), static[:, m:] * via.residualised
+    of_u = jnp.where(via.residualised | keep_dc, via.static_gain(outputs, model.B), 0)
+    of_w = jnp.where(via.residualised, via.static_gain(outputs, model.G), 0)
     return Observed(outputs @ via.lift, of_u, of_w)
 
 
@@ -99,18 +99,9 @@ def projected(model: StateSpace, via: Projection, keep_dc: bool = False) -> Stat
     Process noise reaches the sensors at once through residualised states. That adds to R,
     and correlates the sensor noise with the process noise.
     """
-    (C, D, H), R, S = observed(model, via, model.C, keep_dc), model.R, model.S
+    (_, D, H), R, S = observed(model, via, model.C, keep_dc), model.R, model.S
     if model.Q is not None and R is not None:
         R, S = R + symmetric(H @ (model.Q @ H.T + 2 * S)), S + model.Q @ H.T
-    return derived(
-        model,
-        A=via.A,
-        B=(via.inject_at_rest if keep_dc else via.inject) @ model.B,
-        C=C,
-        D=model.D + D,
-        G=via.inject @ model.G,
-        R=R,
-        S=S,
-        x0=via.project @ model.x0,
-        P0=None if model.P0 is None else symmetric(via.project @ model.P0 @ via.project.T),
-    )
+    B = (via.inject_at_rest if keep_dc else via.inject) @ model.B
+    small = restricted(model, Part(via.A, via.lift, via.project))
+    return derived(small, B=B, D=model.D + D, G=via.inject @ model.G, R=R, S=S)

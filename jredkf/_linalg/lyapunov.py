@@ -1,0 +1,91 @@
+"""The Lyapunov equation for any A, stable or not."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .doubling import cayley, solve_stein
+from .matrices import epsilon, largest, nonzero, one_norm, rescaled, state_scale
+from .transforms import all_finite, in_any_member, nan_unless, precise
+
+_MOST_REFINEMENTS = 12
+
+
+def lyapunov_solution(
+    A: Float[Array, "n n"], Q: Float[Array, "n n"], continuous: bool
+) -> Float[Array, "n n"]:
+    """X, or NaN if it is not unique."""
+    scale = state_scale(A, continuous=continuous)
+    A, squares = rescaled(A, scale), jnp.outer(scale, scale)
+    return squares * jax.lax.custom_linear_solve(
+        lambda X: _operator(A, X, continuous),
+        Q / squares,
+        solve=lambda _, Q: _solve(A, Q, continuous),
+        transpose_solve=lambda _, Q: _solve(A.T, Q, continuous),
+    )
+
+
+def _operator(
+    A: Float[Array, "n n"], X: Float[Array, "n n"], continuous: bool
+) -> Float[Array, "n n"]:
+    return -A @ X - X @ A.T if continuous else X - A @ X @ A.T
+
+
+@precise
+def _solve(A: Float[Array, "n n"], Q: Float[Array, "n n"], continuous: bool) -> Float[Array, "n n"]:
+    F, M = cayley(A) if continuous else (A, None)
+    X = _refined(lambda Q: solve_stein(F, None, Q if M is None else M @ Q @ M.T), A, Q, continuous)
+    failed = ~all_finite(X) & all_finite((A, Q))
+    return jax.lax.cond(
+        in_any_member(failed), lambda: jnp.where(failed, _by_modes(A, Q, continuous), X), lambda: X
+    )
+
+
+def _refined(
+    solve: Callable[[Array], Array],
+    A: Float[Array, "n n"],
+    Q: Float[Array, "n n"],
+    continuous: bool,
+) -> Float[Array, "n n"]:
+    """Apply an approximate solver to its own residual. NaN if that stays above round-off."""
+    size = 2 * one_norm(A) if continuous else 1 + one_norm(A) ** 2
+
+    def improve(carry: tuple) -> tuple:
+        X, residual, _, count = carry
+        X = X + solve(residual)
+        residual = Q - _operator(A, X, continuous)
+        return X, residual, largest(residual) / nonzero(size * largest(X)), count + 1
+
+    def unfinished(carry: tuple) -> Array:
+        return (carry[2] > 8 * epsilon(A)) & (carry[3] < _MOST_REFINEMENTS)
+
+    X, _, error, _ = jax.lax.while_loop(unfinished, improve, (0 * Q, Q, jnp.ones((), A.dtype), 0))
+    return nan_unless(error <= 64 * len(A) * epsilon(A), X)
+
+
+def _by_modes(
+    A: Float[Array, "n n"], Q: Float[Array, "n n"], continuous: bool
+) -> Float[Array, "n n"]:
+    """The series diverges for an unstable A, so diagonalise it.
+
+    A defective A has no eigenvector basis, but a nearby matrix does, and refinement
+    removes the difference.
+    """
+    eps, size = epsilon(A), one_norm(A)
+    nudge = np.random.default_rng(0).normal(size=A.shape).astype(A.dtype) * size / len(A)
+
+    def attempt(X: Array, distance: Array) -> tuple[Array, Array]:
+        poles, V = jnp.linalg.eig(jnp.where(all_finite(A), A + distance * nudge, 0))
+        W = jnp.linalg.inv(V)
+        gaps = -poles - poles[:, None] if continuous else 1 - poles * poles[:, None]
+        found = _refined(lambda Q: (V @ (W @ Q @ W.T / gaps) @ V.T).real, A, Q, continuous)
+        return jnp.where(all_finite(X), X, found), abs(gaps).min()
+
+    distances = jnp.array([0, eps ** (1 / 2), eps ** (1 / 3), eps ** (1 / 5)], A.dtype)
+    X, gaps = jax.lax.scan(attempt, jnp.nan * Q, distances)
+    # A huge X has a small relative residual even where the equation is singular.
+    limit = 16 * eps * (size if continuous else 1 + size**2)
+    return nan_unless((gaps[0] > limit) & (largest(X) * limit * 16 <= largest(Q)), X)

@@ -1,0 +1,76 @@
+"""A transfer function's values, and the frequency of its peak."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from .matrices import epsilon, identity_like, largest, nonzero
+from .recurrence import System
+from .spectrum import eigenvalues
+
+_ENTRIES_AT_ONCE = 2**22
+_CANDIDATES = 48
+_MOST_LEVELS = 40
+
+
+def transfer(system: System, points: Complex[Array, " k"]) -> Complex[Array, "k q m"]:
+    """C (z I - A)⁻¹ B + D at each point z."""
+    A, B, C, D = system
+    at_once = min(max(1, _ENTRIES_AT_ONCE // max(A.size, 1)), max(len(points), 1))
+
+    def at(z: Array) -> Array:
+        return C @ jnp.linalg.solve(z * identity_like(A) - A, B.astype(z.dtype)) + D
+
+    return jax.lax.map(at, points, batch_size=at_once)
+
+
+def gain(M: Complex[Array, "*k q m"]) -> Float[Array, "*k"]:
+    """The largest singular value; NaN for a matrix that is not finite."""
+    finite = jnp.isfinite(M).all(axis=(-2, -1))
+    values = jnp.linalg.svd(jnp.where(finite[..., None, None], M, 0), compute_uv=False)
+    return jnp.where(finite, jnp.max(values, axis=-1, initial=0), jnp.nan)
+
+
+def as_continuous(system: System) -> System:
+    """The system whose gain at s = j tan(θ/2) is a stable discrete system's at z = exp(jθ)."""
+    A, B, C, D = system
+    inverse = jnp.linalg.inv(A + identity_like(A))
+    return System(
+        inverse @ (A - identity_like(A)),
+        2**0.5 * inverse @ B,
+        2**0.5 * C @ inverse,
+        D - C @ inverse @ B,
+    )
+
+
+def peak_frequency(system: System) -> Float[Array, ""]:
+    """The finite frequency of a continuous system's greatest gain, unless D's is greater.
+
+    The gain crosses a level where a Hamiltonian has imaginary eigenvalues, and between
+    crossings it is higher (Bruinsma and Steinbuch, 1990). No threshold decides which
+    eigenvalues are imaginary: the likeliest are all tried.
+    """
+    rise = epsilon(system.A) ** (2 / 3)
+
+    def climb(carry: tuple) -> tuple:
+        level, peak, spectrum, _, count = carry
+        damping = jnp.where(spectrum.imag < 0, jnp.inf, abs(spectrum.real) / nonzero(abs(spectrum)))
+        edges = jnp.sort(jnp.append(abs(spectrum[jnp.argsort(damping)[:_CANDIDATES]]), 0))
+        w = jnp.concatenate([edges, (edges[1:] + edges[:-1]) / 2, jnp.sqrt(edges[1:] * edges[:-1])])
+        gains = jnp.nan_to_num(gain(transfer(system, 1j * w)))
+        rose = gains.max() > level * (1 + rise)
+        peak = jnp.where(gains.max() > level, w[gains.argmax()], peak)
+        level = jnp.maximum(level, gains.max())
+        return level, peak, _crossings(system, level * (1 + rise)), rose | (count == 0), count + 1
+
+    poles = jnp.tile(eigenvalues(system.A), 2)
+    start = (gain(system.D), 0 * largest(system.D), poles, jnp.array(True), 0)
+    return jax.lax.while_loop(lambda c: c[3] & (c[4] < _MOST_LEVELS), climb, start)[1]
+
+
+def _crossings(system: System, level: Float[Array, ""]) -> Complex[Array, " 2*n"]:
+    A, B, C, D = system
+    B, C, D = B / level**0.5, C / level**0.5, D / level
+    feedback = jnp.linalg.solve(identity_like(D.T) - D.T @ D, jnp.hstack([D.T @ C, B.T]))
+    open_loop = jnp.block([[A, 0 * A], [-C.T @ C, -A.T]])
+    return eigenvalues(open_loop + jnp.vstack([B, -C.T @ D]) @ feedback)

@@ -1,0 +1,89 @@
+"""The H2 and H-infinity norms of the response from u to y.
+
+Both are infinite for an unstable response. Unstable modes that cancel do not count, so the
+distance between an unstable model and its reduction is finite.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._linalg.balancing import Hankel
+from .._linalg.matrices import nonzero, row_dots
+from .._linalg.recurrence import System
+from .._linalg.transfer import as_continuous, gain, peak_frequency, transfer
+from .._linalg.transforms import is_concrete, kernel
+from .._model.checks import check_model
+from .._model.statespace import StateSpace, derived
+from .hankel import balanced_parts
+from .minimal import default_tolerance, subspaces
+from .parts import Part, Parts
+from .projection import projection
+
+
+def h2_norm(
+    model: StateSpace, *, unstable: int | None = None, margin: float | None = None
+) -> Float[Array, ""]:
+    """The root of the impulse response's energy. Infinite in continuous time unless D = 0."""
+    model = _without_noise(model)
+    return _h2_norm(model, *balanced_parts(model, unstable, margin))
+
+
+def hinf_norm(
+    model: StateSpace, *, unstable: int | None = None, margin: float | None = None
+) -> Float[Array, ""]:
+    """The greatest gain at any frequency, found by level sets rather than on a grid."""
+    model = _without_noise(model)
+    parts, balanced = balanced_parts(model, unstable, margin)
+    size = len(balanced.values)
+    if is_concrete(balanced):  # the search can leave out what is below round-off
+        size = min(size, 32 * (int(np.sum(np.asarray(balanced.significant))) // 32 + 1))
+    return _hinf_norm(model, parts, balanced, size)
+
+
+def _without_noise(model: StateSpace) -> StateSpace:
+    check_model(model)
+    return derived(model, Q=None, R=None, P0=None)
+
+
+@kernel()
+def _h2_norm(model: StateSpace, parts: Parts, balanced: Hankel) -> Float[Array, ""]:
+    C = model.C @ parts.stable.lift
+    # The root gives the value, free of cancellation. The Gramian gives the derivative.
+    dense = row_dots(C @ balanced.P, C).sum()
+    energy = jax.lax.stop_gradient(jnp.sum((C @ balanced.right) ** 2)) + (
+        dense - jax.lax.stop_gradient(dense)
+    )
+    energy += jnp.sum(model.D**2)
+    norm = jnp.sqrt(nonzero(energy)) * (energy != 0)
+    return jnp.where(
+        _diverges(model, parts) | (model.D.any() & (model.dt == 0)), jnp.inf + norm, norm
+    )
+
+
+@kernel("size")
+def _hinf_norm(model: StateSpace, parts: Parts, balanced: Hankel, size: int) -> Float[Array, ""]:
+    def system(part: Part) -> System:
+        return System(part.A, part.project @ model.B, model.C @ part.lift, model.D)
+
+    norm, stable = gain(model.D) + 0 * balanced.values.sum(), parts.stable
+    if size and model.D.size:
+        alone = Parts(Part(stable.A[:0, :0], stable.lift[:, :0], stable.project[:0]), stable)
+        via = projection(
+            *jax.lax.stop_gradient((alone, balanced)), size, size, False, model.dt == 0
+        )
+        searched = jax.lax.stop_gradient(system(Part(via.A, via.lift, via.project)))
+        w = peak_frequency(as_continuous(searched) if model.dt else searched)
+        # At a maximum, the derivative is the one at a fixed frequency.
+        points = jnp.array([jnp.exp(2j * jnp.arctan(w)), -1] if model.dt else [1j * w])
+        norm = jnp.maximum(norm, gain(transfer(system(stable), points)).max())
+    return jnp.where(_diverges(model, parts), jnp.inf + norm, norm)
+
+
+def _diverges(model: StateSpace, parts: Parts) -> Bool[Array, ""]:
+    """Whether an unstable mode shows in the response."""
+    if not len(parts.unstable.A):
+        return jnp.array(False)
+    tol = jnp.asarray(default_tolerance(model), model.A.dtype)
+    return subspaces(*jax.lax.stop_gradient((model, parts)), tol)[0].overlap(tol)[0] > 0

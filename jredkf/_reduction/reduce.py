@@ -1,0 +1,150 @@
+"""Balanced reduction of any linear model (Arif et al., 2017 and 2019)."""
+
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._linalg.arrays import as_count, as_counts, as_level, check_choice
+from .._linalg.balancing import Hankel
+from .._linalg.transforms import all_finite, is_concrete, kernel, member, nan_unless, record
+from .._model.checks import check_model
+from .._model.statespace import StateSpace, first_states
+from .hankel import balanced_parts
+from .parts import Parts, check_order
+from .projection import projected, projection
+
+_METHODS = ("truncation", "spa")
+
+
+@record
+class Reduction:
+    """A reduced model. In a batch from `reduction_sweep`, `[i]` takes one out."""
+
+    model: StateSpace
+    hsv: Float[Array, " stable"]  # of the full model's stable part
+    error_bound: Float[Array, ""]  # on the H-infinity norm of the difference
+    project: Float[Array, "r n"]  # the reduced state is project @ x
+    lift: Float[Array, "n r"]  # x is about lift @ the reduced state
+    _order: Int[Array, ""]
+
+    def __getitem__(self, index: int) -> "Reduction":
+        if self._order.ndim == 0:
+            raise TypeError("This is one reduction, not a batch.")
+        return member(self, index, lambda one: one._first_states(int(one._order)))
+
+    def _first_states(self, r: int) -> "Reduction":
+        model, project, lift = first_states(self.model, r), self.project[:r], self.lift[:, :r]
+        return Reduction(model, self.hsv, self.error_bound, project, lift, self._order)
+
+
+def reduce(
+    model: StateSpace,
+    order: int | None = None,
+    *,
+    tol: float | None = None,
+    method: str = "truncation",
+    unstable: int | None = None,
+    margin: float | None = None,
+) -> Reduction:
+    """Reduce a discrete or continuous model, keeping its unstable modes whole.
+
+    Args:
+        order: The number of states to keep, unstable modes included. Those beyond the
+            minimal order are idle: stable, undriven and unseen.
+        tol: Instead, take the smallest order whose `error_bound` is at most this.
+        method: "truncation" is best at high frequencies. "spa" (singular perturbation) is
+            best at low ones, and keeps the DC gain.
+        unstable: The number of modes kept whole. Counted from the poles if A is known;
+            under a transform it must be given unless it is zero.
+        margin: How near the stability boundary a pole counts as unstable: a distance from
+            the unit circle, or a decay rate in continuous time.
+    """
+    if (order is None) == (tol is None):
+        raise ValueError("Give either order or tol.")
+    _check(model, method)
+    order = None if order is None else as_count("order", order, 0, model.n_states)
+    parts, balanced = balanced_parts(model, unstable, margin)
+    if order is None:
+        order = len(parts.unstable.A) + _stable_order(balanced, as_level("tol", tol))
+    check_order(order, len(parts.unstable.A))
+    return _reduce(model, parts, balanced, order, order, method)
+
+
+def reduction_sweep(
+    model: StateSpace,
+    orders: Iterable[int],
+    *,
+    method: str = "truncation",
+    unstable: int | None = None,
+    margin: float | None = None,
+) -> Reduction:
+    """`reduce` at several orders from one balancing, as a batch padded with idle states."""
+    _check(model, method)
+    orders = as_counts("orders", orders, 0, model.n_states)
+    parts, balanced = balanced_parts(model, unstable, margin)
+    check_order(min(orders), len(parts.unstable.A))
+    return _reduce_each(
+        model, parts, balanced, jax.device_put(np.array(orders)), max(orders), method
+    )
+
+
+def balance(
+    model: StateSpace, *, unstable: int | None = None, margin: float | None = None
+) -> StateSpace:
+    """The same model in coordinates where both Gramians are diag(hsv).
+
+    Unstable modes come first and are not balanced. Redundant states come last and are idle.
+    """
+    check_model(model)
+    return reduce(model, model.n_states, unstable=unstable, margin=margin).model
+
+
+def _check(model: Any, method: str) -> None:
+    check_model(model)
+    check_choice("method", method, _METHODS)
+    if not model.n_inputs and model.Q is None:
+        raise ValueError(
+            "The model has neither inputs B nor noise Q, so no state matters more than another."
+        )
+
+
+def _stable_order(balanced: Hankel, tol: float) -> int:
+    if not is_concrete(balanced):
+        raise ValueError("tol chooses a shape, so under jit, vmap or grad give order instead.")
+    bounds = 2 * np.cumsum(np.asarray(balanced.values)[::-1])[::-1]
+    useful = int(np.sum(np.asarray(balanced.significant)))
+    if tol < balanced.round_off:
+        warnings.warn(
+            f"tol={tol:g} is below the round-off of this model in {bounds.dtype}, about "
+            f"{balanced.round_off:.1g}. The error may be that large.",
+            stacklevel=3,
+        )
+    return min(int(np.sum(bounds > tol)), useful) if tol >= balanced.round_off else useful
+
+
+@kernel("size", "method")
+def _reduce(
+    model: StateSpace, parts: Parts, balanced: Hankel, order: Any, size: int, method: str
+) -> Reduction:
+    via = projection(parts, balanced, order, size, method == "spa", model.dt == 0)
+    kept = balanced.significant & (jnp.arange(len(balanced.values)) < order - len(parts.unstable.A))
+    bound = 2 * jnp.sum(balanced.values * ~kept)
+    fields = (projected(model, via), balanced.values, bound, via.project, via.lift)
+    return Reduction(*nan_unless(all_finite(fields), fields), jnp.asarray(order))
+
+
+@kernel("size", "method")
+def _reduce_each(
+    model: StateSpace,
+    parts: Parts,
+    balanced: Hankel,
+    orders: Int[Array, " k"],
+    size: int,
+    method: str,
+) -> Reduction:
+    return jax.vmap(lambda order: _reduce(model, parts, balanced, order, size, method))(orders)
