@@ -12,7 +12,7 @@ from scipy.optimize import minimize_scalar
 
 import jredkf as jk
 
-W = np.array([0.01, 0.3, 2.0, 6.0])
+W = np.array([0.01, 0.3, 2.5, 6.0])
 TRIPLE = np.eye(3) + np.eye(3, k=1)
 UNSTABLE = [TRIPLE, np.diag([1, -1, 1.5]), la.block_diag(1, [[0.6, 0.8], [-0.8, 0.6]]), np.eye(3)]
 both_times = pytest.mark.parametrize("continuous", [False, True], ids=["discrete", "continuous"])

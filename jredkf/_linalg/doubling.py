@@ -82,6 +82,13 @@ def _sum_series(
     return nan_unless(converged, X)
 
 
+def decays(A: Float[Array, "n n"], continuous: bool, margin: Any = 0) -> Bool[Array, ""]:
+    """Whether every pole is stable, by more than `margin`."""
+    return powers_vanish(
+        cayley(A + margin * identity_like(A))[0] if continuous else A / (1 - margin)
+    )
+
+
 def cayley(
     A: Float[Array, "n n"], shift: Float[Array, ""] | None = None
 ) -> tuple[Float[Array, "n n"], Float[Array, "n n"]]:
@@ -92,6 +99,8 @@ def cayley(
     """
     if shift is None:
         frozen = jax.lax.stop_gradient(A)
-        shift = jnp.sqrt(one_norm(frozen) / nonzero(one_norm(jnp.linalg.inv(frozen))))
+        fast, slow = one_norm(frozen), 1 / nonzero(one_norm(jnp.linalg.inv(frozen)))
+        # Otherwise a pole that is zero but for rounding would be mapped well inside.
+        shift = nan_unless(slow > 8 * epsilon(A) * fast, jnp.sqrt(fast * slow))
     resolvent = jnp.linalg.inv(shift * identity_like(A) - A)
     return 2 * shift * resolvent - identity_like(A), jnp.sqrt(2 * shift) * resolvent

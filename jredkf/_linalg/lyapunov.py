@@ -51,19 +51,26 @@ def _refined(
     continuous: bool,
 ) -> Float[Array, "n n"]:
     """Apply an approximate solver to its own residual. NaN if that stays above round-off."""
-    size = 2 * one_norm(A) if continuous else 1 + one_norm(A) ** 2
+    eps = epsilon(A)
+
+    def error(X: Array, residual: Array) -> Array:
+        """Each entry is judged in its own states' units, down to a floor far below the rest."""
+        terms = abs(A) @ abs(X) + abs(X) @ abs(A).T if continuous else abs(A) @ abs(X) @ abs(A).T
+        terms += abs(Q) + abs(X) * (not continuous)
+        units = jnp.sqrt(jnp.diag(terms))
+        return largest(residual / nonzero(terms + jnp.outer(units, units) + eps**2 * terms.max()))
 
     def improve(carry: tuple) -> tuple:
         X, residual, _, count = carry
         X = X + solve(residual)
         residual = Q - _operator(A, X, continuous)
-        return X, residual, largest(residual) / nonzero(size * largest(X)), count + 1
+        return X, residual, error(X, residual), count + 1
 
     def unfinished(carry: tuple) -> Array:
-        return (carry[2] > 8 * epsilon(A)) & (carry[3] < _MOST_REFINEMENTS)
+        return (carry[2] > 8 * eps * len(A) ** 0.5) & (carry[3] < _MOST_REFINEMENTS)
 
-    X, _, error, _ = jax.lax.while_loop(unfinished, improve, (0 * Q, Q, jnp.ones((), A.dtype), 0))
-    return nan_unless(error <= 64 * len(A) * epsilon(A), X)
+    X, _, left, _ = jax.lax.while_loop(unfinished, improve, (0 * Q, Q, jnp.ones((), A.dtype), 0))
+    return nan_unless(left <= eps**0.75 * len(A), X)
 
 
 def _by_modes(

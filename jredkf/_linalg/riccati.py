@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .doubling import cayley, most_doublings, solve_stein
+from .doubling import cayley, decays, most_doublings, solve_stein
 from .matrices import (
     epsilon,
     identity_like,
@@ -83,20 +83,25 @@ def _solve(equation: Riccati, continuous: bool) -> Float[Array, "n n"]:
     restart = _typical_size(equation, continuous) * identity_like(zero)
 
     def attempt(carry: tuple) -> tuple:
-        X, best, least, _, count = carry
+        X, best, least, _, count, restarted = carry
         loop = _closed_loop(equation, X, continuous)
-        guessed = (count == 0) | (count == 2) & jnp.isinf(least)  # not known to stabilise
+        guessed = (count == 0) | (count == 2) & restarted  # not known to stabilise
         error = jnp.where(guessed, jnp.inf, _relative_residual(equation, loop, X, continuous))
         failed = (count == 1) & ~(error < eps**0.25)
         going = guessed | (error < least / 2) & (error > 4 * eps * len(X) ** 0.5)
         better = (error < least) & ~failed
         best, least = jnp.where(better, X, best), jnp.where(better, error, least)
         X = jax.lax.cond(going & ~failed, lambda: X + _double(loop, continuous), lambda: restart)
-        return X, best, least, going | failed, count + 1
+        return X, best, least, going | failed, count + 1, restarted | failed
 
-    start = (zero, zero, jnp.array(jnp.inf, zero.dtype), jnp.array(True), 0)
-    _, X, error, _, _ = jax.lax.while_loop(lambda c: c[3] & (c[4] < _MOST_PASSES), attempt, start)
-    return nan_unless(error < eps**0.5, X)
+    start = (zero, zero, jnp.array(jnp.inf, zero.dtype), jnp.array(True), 0, jnp.array(False))
+    _, X, error, _, _, restarted = jax.lax.while_loop(
+        lambda carry: carry[3] & (carry[4] < _MOST_PASSES), attempt, start
+    )
+    # Coming down from above, rounding alone moves a boundary pole inside by up to √eps.
+    margin = restarted * 2 * eps**0.5 * (one_norm(equation.A) if continuous else 1)
+    loop = equation.A - equation.B @ optimal_gain(equation, X, continuous)
+    return nan_unless((error < eps**0.5) & decays(loop, continuous, margin), X)
 
 
 @_solve.defjvp

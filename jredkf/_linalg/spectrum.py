@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
 
-from .doubling import cayley, most_doublings, powers_vanish, solve_stein
+from .doubling import cayley, decays, most_doublings, solve_stein
 from .matrices import epsilon, identity_like, nonzero, one_norm, rescaled, safe_svd, state_scale
 from .transforms import is_concrete, kernel, nan_unless
 
@@ -51,11 +51,8 @@ def count_unstable(A: Float[Array, "n n"], continuous: bool, margin: float | Non
 
 @kernel("continuous")
 def is_stable(A: Float[Array, "n n"], continuous: bool, margin: float) -> Array:
-    """Whether every pole is stable by more than `margin`."""
-    A = rescaled(A, state_scale(A, continuous=continuous))
-    return powers_vanish(
-        cayley(A + margin * identity_like(A))[0] if continuous else A / (1 - margin)
-    )
+    """`decays`, in any units."""
+    return decays(rescaled(A, state_scale(A, continuous=continuous)), continuous, margin)
 
 
 def separating_basis(A: Float[Array, "n n"], count: int, continuous: bool) -> Float[Array, "n n"]:

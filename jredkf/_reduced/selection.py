@@ -95,7 +95,7 @@ def build_filters(
     if unstable and not is_concrete(brief):
         # Some patterns leave an unstable mode unseen, and their NaN would reach a gradient.
         probe = _trials(jax.lax.stop_gradient(brief), orders, variants[:, None], present, method, k)
-        present = present | ~jnp.isfinite(probe.error_ratio).reshape(k, -1, 1)
+        present = present | ~jnp.isfinite(probe.error_ratio[: k * len(present)]).reshape(k, -1, 1)
     core, table, targets, exists = _finish(
         brief, _trials(brief, orders, variants[:, None], present, method, k), k
     )
