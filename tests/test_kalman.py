@@ -9,10 +9,13 @@ from oracles import JointGaussian, assert_lowers_for_cuda, matrices, plain_recur
 from plants import in_units, random_plant
 
 import jredkf as jk
-from jredkf._filtering.kalman import _Nothing, filter_model
+from jredkf._filtering.kalman import Nothing, filter_log
 
 STEPS = 3001
-fast_steps = jax.jit(lambda model, y, u: filter_model(model, _Nothing(), y, u)[0].fast_steps)
+
+
+def fast_steps(model, y, u):
+    return filter_log(model, {}, y, u, None, Nothing())[0].fast_steps
 
 
 def log(seed, steps=STEPS, missing=0.0, p=3):

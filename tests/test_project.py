@@ -13,6 +13,7 @@ LAYERS = {
     "_linalg": 0,
     "_model": 1,
     "_filtering": 2,
+    "_control": 2,
     "_reduction": 2,
     "_reduced": 3,
     "_files": 4,

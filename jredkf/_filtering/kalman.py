@@ -5,14 +5,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._linalg.matrices import row_dots
 from .._linalg.transforms import all_finite, is_concrete, kernel, record, require
-from .._model.checks import as_inputs, as_readings, check_filterable, promoted
-from .._model.noise import NO_PRIOR, UNSOUND, is_sound, prior_covariance
+from .._model.noise import NO_PRIOR, UNSOUND, prior_covariance
 from .._model.statespace import StateSpace
-from .driver import Belief, Filtered, Job, Known, Report, run_filter
+from .._model.varying import Changes, TimeVarying, checked_run, is_sound_throughout
+from .driver import Filtered, Job, run_filter
 from .schedule import Steps
+from .settled import Report
 from .step import Gains
+from .stepwise import Belief, Known
 
 OVERFLOW = (
     "The filter overflowed. An unstable mode that the sensors do not see, or do not see "
@@ -32,21 +33,29 @@ class FilterResult:
     cov: Float[Array, "T n n"] | None  # with full_cov=True
 
 
-class _States(NamedTuple):
+class States(NamedTuple):
+    """The `Report` behind a `FilterResult`."""
+
     def means(self, gains: Gains, known: Known) -> tuple[Array, ...]:
-        mean = known.predicted_mean + row_dots(gains.filter, known.white)
-        return mean, known.predicted_mean, known.innovation
+        return known.filtered_mean(gains), known.predicted_mean, known.innovation
 
     def spreads(self, step: Steps) -> tuple[Array, ...]:
         return (step.var,)
 
+    def result(self, means: tuple, spreads: tuple, log_likelihood: Array, y: Array) -> FilterResult:
+        (mean, predicted, innovation), (var, cov, *_) = means, (*spreads, None)
+        innovation = jnp.where(jnp.isnan(y), jnp.nan, innovation)
+        return FilterResult(mean, var, predicted, innovation, log_likelihood, cov)
 
-class _StatesWithCov(_States):
+
+class StatesWithCov(States):
     def spreads(self, step: Steps) -> tuple[Array, ...]:
         return step.var, step.cov
 
 
-class _Nothing(NamedTuple):
+class Nothing(NamedTuple):
+    """The `Report` of a likelihood."""
+
     def means(self, gains: Gains, known: Known) -> tuple[Array, ...]:
         return ()
 
@@ -55,30 +64,23 @@ class _Nothing(NamedTuple):
 
 
 def kalman_filter(
-    model: StateSpace, y: Any, u: Any = None, *, full_cov: bool = False
+    model: StateSpace | TimeVarying, y: Any, u: Any = None, *, full_cov: bool = False
 ) -> FilterResult:
     """Filter the readings `y` (T, p) of a discrete model that was driven by `u` (T, m).
 
     NaN in `y` is a missing reading, sensor by sensor. `full_cov=True` also keeps every
     covariance matrix, which takes T × n × n numbers.
     """
-    result, status = _kalman_filter(*checked_log(model, y, u), full_cov=bool(full_cov))
+    result, _, status = filter_states(*checked_run(model, u, y=y), None, bool(full_cov))
     status.check()
     return result
 
 
-def log_likelihood(model: StateSpace, y: Any, u: Any = None) -> Float[Array, ""]:
+def log_likelihood(model: StateSpace | TimeVarying, y: Any, u: Any = None) -> Float[Array, ""]:
     """The log density of the readings that are present. Keeps nothing per step."""
-    result, status = _log_likelihood(*checked_log(model, y, u))
+    result, status = filter_log(*checked_run(model, u, y=y), None, Nothing())
     status.check()
-    return result
-
-
-def checked_log(model: StateSpace, y: Any, u: Any) -> tuple[StateSpace, Any, Any]:
-    check_filterable(model)
-    model = promoted(model, y, u)
-    y = as_readings(model, y)
-    return model, y, as_inputs(model, u, len(y))
+    return result.log_likelihood
 
 
 class Status(NamedTuple):
@@ -95,30 +97,34 @@ class Status(NamedTuple):
             require(self.finite, OVERFLOW)
 
 
-def filter_model(
-    model: StateSpace, report: Report, y: Float[Array, "T p"], u: Float[Array, "T m"]
-) -> tuple[Filtered, Status]:
-    """Run the full filter from the model's own prior."""
-    P0, sound = prior_covariance(model), is_sound(model)
-    job = Job(model, report, Belief.of(model.x0, P0), jnp.zeros_like(model.x0), y, u)
-    result = run_filter(job, sound)
-    return result, Status(sound, all_finite(P0), all_finite(result.belief))
-
-
-@kernel("full_cov")
-def _kalman_filter(
-    model: StateSpace, y: Float[Array, "T p"], u: Float[Array, "T m"], full_cov: bool
-) -> tuple[FilterResult, Status]:
-    result, status = filter_model(model, _StatesWithCov() if full_cov else _States(), y, u)
-    (mean, predicted, innovation), (var, *cov) = result.means, result.spreads
-    innovation = jnp.where(jnp.isnan(y), jnp.nan, innovation)
-    full = cov[0] if full_cov else None
-    return FilterResult(mean, var, predicted, innovation, result.log_likelihood, full), status
+def prior_belief(model: StateSpace) -> Belief:
+    return Belief.of(model.x0, prior_covariance(model))
 
 
 @kernel()
-def _log_likelihood(
-    model: StateSpace, y: Float[Array, "T p"], u: Float[Array, "T m"]
-) -> tuple[Float[Array, ""], Status]:
-    result, status = filter_model(model, _Nothing(), y, u)
-    return result.log_likelihood, status
+def filter_log(
+    model: StateSpace,
+    changes: Changes,
+    y: Float[Array, "T p"],
+    u: Float[Array, "T m"],
+    start: Belief | None,
+    report: Report,
+) -> tuple[Filtered, Status]:
+    """Run the full filter, from `start` or else from the model's prior."""
+    start, sound = start or prior_belief(model), is_sound_throughout(model, changes)
+    result = run_filter(Job(model, changes, report, start, jnp.zeros_like(model.x0), y, u), sound)
+    return result, Status(sound, all_finite(start), all_finite(result.belief))
+
+
+@kernel("full_cov")
+def filter_states(
+    model: StateSpace,
+    changes: Changes,
+    y: Float[Array, "T p"],
+    u: Float[Array, "T m"],
+    start: Belief | None,
+    full_cov: bool,
+) -> tuple[FilterResult, Belief, Status]:
+    report = StatesWithCov() if full_cov else States()
+    found, status = filter_log(model, changes, y, u, start, report)
+    return report.result(found.means, found.spreads, found.log_likelihood, y), found.belief, status

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._linalg.covariance import Factored, covariance_root
+from .._linalg.covariance import Factored, compress, covariance_root
 from .._linalg.matrices import epsilon, row_dots
 from .._linalg.transforms import all_finite, in_any_member, precise
-from .step import Gains, Transition, advance_covariance, advance_root, step_tangent
+from .step import Gains, Transition, advance_covariance, condition_roots, step_tangent
 
 
 class Steps(NamedTuple):
@@ -53,17 +53,27 @@ def schedule(
 
 
 def _scan_with_mark(
-    step: Callable[..., tuple], start: Float[Array, "n n"], items: Any, mark: Int[Array, ""]
+    step: Callable[..., tuple],
+    start: Float[Array, "n n"],
+    matrices: Any,
+    items: Any,
+    mark: Int[Array, ""],
 ) -> tuple[Float[Array, "n n"], Float[Array, "n n"], Any]:
-    """A scan that also returns its carry as it stood after `mark` steps."""
+    """Scan `step(carry, matrices, item)`, and also return the carry as it was after `mark` steps.
+
+    The `matrices` are constant, or else have a time axis.
+    """
+    varying = jax.tree.leaves(matrices)[0].ndim == 3
 
     def marking(carry: tuple, item: tuple) -> tuple:
-        state, out = step(carry[0], item[0])
+        state, out = step(carry[0], item[2] if varying else matrices, item[0])
         return (state, jnp.where(item[1], state, carry[1])), out
 
     due = jnp.arange(1, len(jax.tree.leaves(items)[0]) + 1) == mark
     out: Any
-    (last, marked), out = jax.lax.scan(marking, (start, start), (items, due))
+    (last, marked), out = jax.lax.scan(
+        marking, (start, start), (items, due, matrices if varying else None)
+    )
     return last, marked, out
 
 
@@ -74,20 +84,20 @@ def _on_covariances(
     mark: Int[Array, ""],
     floor: Float[Array, " n"],
 ) -> tuple[Schedule, Bool[Array, ""]]:
-    def step(P: Array, seen: Array) -> tuple[Array, tuple]:
-        following, gains = advance_covariance(transition, P, seen)
+    def step(P: Array, now: Transition, seen: Array) -> tuple[Array, tuple]:
+        following, gains = advance_covariance(now, P, seen)
         return following, (gains, _diagonal(P), P)
 
-    last, marked, (stacked, prior_var, prior) = _scan_with_mark(step, P, seen, mark)
+    last, marked, (stacked, prior_var, prior) = _scan_with_mark(step, P, transition, seen, mark)
     gains, p = Gains.unstack(stacked), seen.shape[1]
     var = prior_var - row_dots(gains.filter, gains.filter)
     steps = Steps(gains, var, prior - gains.filter @ gains.filter.mT, prior)
 
     # Every variance that came from a subtraction is set against the terms that went in.
-    noise = _diagonal(transition.noise)
-    terms = (jnp.sqrt(abs(prior_var)) @ abs(transition.F).T) ** 2 + noise
+    noise = jnp.diagonal(transition.noise, axis1=-2, axis2=-1)
+    terms = jnp.einsum("...ij,...j->...i", abs(transition.F), jnp.sqrt(abs(prior_var))) ** 2 + noise
     next_var = jnp.vstack([prior_var[1:], _diagonal(last)])
-    sensors = jnp.minimum(noise[:p], gains.precisions**-2)
+    sensors = jnp.minimum(noise[..., :p], gains.precisions**-2)
     results = jnp.hstack([sensors, next_var + floor, var + floor])
     accurate = results >= epsilon(P) ** (1 / 3) * jnp.hstack([terms, abs(prior_var)])
     no_root = jnp.zeros_like(P)
@@ -101,15 +111,17 @@ def _diagonal(P: Float[Array, "n n"]) -> Float[Array, " n"]:
 def _on_roots(
     transition: Transition, start: Factored, seen: Bool[Array, "T p"], mark: Int[Array, ""]
 ) -> Schedule:
-    noise_root = covariance_root(transition.noise)
+    noise_root = jnp.vectorize(covariance_root, signature="(a,a)->(a,a)")(transition.noise)
 
-    def step(root: Array, seen: Array) -> tuple[Array, Steps]:
-        following, gains, filtered = advance_root(transition.F, noise_root, root, seen)
+    def step(root: Array, now: tuple[Array, Array], seen: Array) -> tuple[Array, Steps]:
+        following, gains, filtered = condition_roots(*now, root, root, seen)
         var = row_dots(filtered, filtered)
-        return following, Steps(Gains.unstack(gains), var, filtered @ filtered.T, root @ root.T)
+        return compress(following), Steps(
+            Gains.unstack(gains), var, filtered @ filtered.T, root @ root.T
+        )
 
     root = jnp.where(start.root.any(), start.root, covariance_root(start.cov))
-    last, marked, steps = _scan_with_mark(step, root, seen, mark)
+    last, marked, steps = _scan_with_mark(step, root, (transition.F, noise_root), seen, mark)
     return Schedule(steps, Factored(marked, marked @ marked.T), Factored(last, last @ last.T))
 
 
@@ -119,11 +131,15 @@ def _schedule_jvp(primals: tuple, tangents: tuple) -> tuple[Schedule, Schedule]:
     (transition, _, _, mark, _), (d_transition, d_start, *_) = primals, tangents
     result = schedule(*primals)
 
-    def step(dP: Array, known: tuple[Array, Gains]) -> tuple[Array, Steps]:
-        following, d_gains, d_cov = step_tangent(transition, *known, d_transition, dP)
+    def step(
+        dP: Array, now: tuple[Transition, Transition], known: tuple[Array, Gains]
+    ) -> tuple[Array, Steps]:
+        following, d_gains, d_cov = step_tangent(now[0], *known, now[1], dP)
         return following, Steps(d_gains, _diagonal(d_cov), d_cov, dP)
 
     known = (result.steps.predicted_cov, result.steps.gains)
-    last, marked, d_steps = _scan_with_mark(step, d_start.cov, known, mark)
+    last, marked, d_steps = _scan_with_mark(
+        step, d_start.cov, (transition, d_transition), known, mark
+    )
     no_root = jnp.zeros_like(last)
     return result, Schedule(d_steps, Factored(no_root, marked), Factored(no_root, last))

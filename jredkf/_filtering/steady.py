@@ -4,18 +4,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._linalg.matrices import symmetric
-from .._linalg.riccati import Riccati, stabilising_solution
+from .._linalg.recurrence import System
+from .._linalg.riccati import stabilising_solution
 from .._linalg.transforms import all_finite, kernel, nan_unless, record, require
 from .._model.checks import check_filterable
-from .._model.noise import is_sound, noise_terms, state_noise
+from .._model.noise import NO_STEADY_STATE, estimation_equation, is_sound, noise_terms
 from .._model.statespace import StateSpace, derived
-
-NO_STEADY_STATE = (
-    "The model has no stable steady filter. Either it is undetectable (the sensors cannot see "
-    "an unstable or integrating mode: add a sensor), or no noise drives a mode on the "
-    "stability boundary (give it a small Q), or some mix of sensors has no noise at all "
-    "(give it a small R)."
-)
 
 
 @record
@@ -49,9 +43,37 @@ def _steady_state(model: StateSpace) -> tuple[SteadyState, Bool[Array, ""]]:
 def solve_steady_state(model: StateSpace) -> SteadyState:
     """NaN if there is none."""
     A, C, R, S = model.A, model.C, noise_terms(model)[1], model.G @ model.S
-    P = stabilising_solution(Riccati(A.T, C.T, state_noise(model), R, S))
+    P = stabilising_solution(estimation_equation(model))
     V = symmetric(C @ P @ C.T + R)
     Kf, K = jnp.split(jnp.linalg.solve(V, jnp.hstack([C @ P, C @ P @ A.T + S.T])).T, 2)
     left = P - Kf @ (C @ P)
     # Joseph's form, which keeps a small filtered variance beside a large predicted one.
     return SteadyState(Kf, K, P, symmetric(left - (left @ C.T - Kf @ R) @ Kf.T), V)
+
+
+def innovations_form(model: StateSpace) -> StateSpace:
+    """The model with the same readings whose state is the steady predictor's.
+
+    Its one noise is the innovation: `G` is the predictor gain, and `Q = R = S` its covariance.
+    It starts at x0 exactly, or in its stationary distribution if `model` does.
+    """
+    steady = steady_state(model)
+    V, P0 = steady.innovation_cov, None if model.P0 is None else jnp.zeros_like(model.A)
+    return derived(model, G=steady.predictor_gain, Q=V, R=V, S=V, P0=P0)
+
+
+def observer(
+    model: StateSpace,
+    gain: Float[Array, "n p"],
+    direct: Float[Array, "q p"],
+    C: Float[Array, "q n"],
+    D: Float[Array, "q m"],
+) -> System:
+    """From [y, u] to C x + D u + direct e, where the innovation e drives x through `gain`."""
+    B = jnp.hstack([gain, model.B - gain @ model.D])
+    return System(
+        model.A - gain @ model.C,
+        B,
+        C - direct @ model.C,
+        jnp.hstack([direct, D - direct @ model.D]),
+    )

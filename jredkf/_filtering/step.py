@@ -12,8 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._linalg.covariance import compress
-from .._linalg.matrices import epsilon, identity_like, nonzero, product, row_dots, symmetric
+from .._linalg.matrices import epsilon, identity_like, nonzero, product, symmetric
 from .._model.noise import noise_terms, state_noise
 from .._model.statespace import StateSpace
 
@@ -21,10 +20,10 @@ _FEW_SENSORS = 4  # up to here, unrolled elimination beats a call to LAPACK
 
 
 class Transition(NamedTuple):
-    """[y[k]; x[k+1]] = F x[k] + inputs + noise."""
+    """[y[k]; x[k+1]] = F x[k] + inputs + noise. It has a time axis if the model varies."""
 
-    F: Float[Array, "p+n n"]
-    noise: Float[Array, "p+n p+n"]
+    F: Float[Array, "*T p+n n"]
+    noise: Float[Array, "*T p+n p+n"]
 
     @staticmethod
     def of(model: StateSpace) -> "Transition":
@@ -51,19 +50,6 @@ class Gains(NamedTuple):
     def precisions(self) -> Float[Array, "*T p"]:
         """One over each sensor's deviation, given the past and the sensors before it."""
         return jnp.diagonal(self.whitener, axis1=-2, axis2=-1)
-
-
-def advance_mean(
-    model: StateSpace,
-    gains: Gains,
-    x: Float[Array, " n"],
-    y: Float[Array, " p"],
-    u: Float[Array, " m"],
-) -> tuple[Float[Array, " n"], Float[Array, " p"], Float[Array, " p"]]:
-    """The next predicted mean, the innovation and the whitened innovation."""
-    innovation = y - model.C @ x - model.D @ u
-    white = row_dots(gains.whitener, innovation)
-    return model.A @ x + model.B @ u + row_dots(gains.predictor, white), innovation, white
 
 
 def advance_covariance(
@@ -96,25 +82,25 @@ def _whiten(V: Float[Array, "p p"], columns: Float[Array, "k p"]) -> Float[Array
     return jnp.stack([column for _, column in done], axis=1)
 
 
-def advance_root(
+def condition_roots(
     F: Float[Array, "p+n n"],
     noise_root: Float[Array, "p+n k"],
     root: Float[Array, "n n"],
+    tracked: Float[Array, "n n"],
     seen: Bool[Array, " p"],
-) -> tuple[Float[Array, "n n"], Float[Array, "p+2*n p"], Float[Array, "n n+k"]]:
-    """`advance_covariance` on square roots. Also gives a root of the filtered covariance.
+) -> tuple[Float[Array, "n n+k"], Float[Array, "p+2*n p"], Float[Array, "n n+k"]]:
+    """`advance_covariance` on square roots: a root for x[k+1], the gains, and a filtered root.
 
     Each row below is one variable, as a mix of independent unit noises. Conditioning on a
-    sensor removes its row's direction from every row (modified Gram-Schmidt).
+    sensor removes its row's direction from every row (modified Gram-Schmidt). The filter gain
+    and the filtered root are those of the rows `tracked`, which for x[k] are `root` itself.
     """
     p, n = len(seen), len(root)
     round_off = 4 * epsilon(root) * len(F) ** 0.5
-    padding = ((0, 0), (0, noise_root.shape[1]))
-    rows = jnp.vstack([jnp.hstack([F @ root, noise_root]), jnp.pad(root, padding)])
+    tracked = jnp.pad(tracked, ((0, 0), (0, noise_root.shape[1])))
+    rows = jnp.vstack([jnp.hstack([F @ root, noise_root]), tracked])
     # What cancels to round-off is zero: left in, it would pass for information.
-    junk = round_off * jnp.vstack(
-        [jnp.hstack([abs(F) @ abs(root), abs(noise_root)]), abs(rows[-n:])]
-    )
+    junk = round_off * abs(jnp.vstack([jnp.hstack([abs(F) @ abs(root), noise_root]), tracked]))
 
     def condition(carry: tuple[Array, Array, Array], j: Array) -> tuple[tuple, Array]:
         rows, junk, mix = carry
@@ -124,13 +110,12 @@ def advance_root(
         gain = rows @ direction
         junk = jnp.maximum(junk, round_off * jnp.outer(abs(gain), abs(direction)))
         rows = _without(junk, rows - jnp.outer(gain, direction))
-        return (rows, junk, mix - jnp.outer(gain[:p], weights)), jnp.concatenate(
-            [weights, gain[p:]]
-        )
+        mix -= jnp.outer(gain[:p], weights)
+        return (rows, junk, mix), jnp.concatenate([weights, gain[p:]])
 
     start = (_without(junk, rows), junk, jnp.eye(p, dtype=root.dtype))
     (rows, _, _), gains = jax.lax.scan(condition, start, jnp.arange(p))
-    return compress(rows[p : p + n]), gains.T, rows[p + n :]
+    return rows[p : p + n], gains.T, rows[p + n :]
 
 
 def _without(junk: Float[Array, "a b"], rows: Float[Array, "a b"]) -> Float[Array, "a b"]:

@@ -148,3 +148,15 @@ def as_counts(name: str, values: Any, least: int, most: int) -> list[int]:
 def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+
+
+def as_intervals(name: str, times: Any, dtype: np.dtype) -> Any:
+    """From time 0 to the first of `times`, and from each to the next."""
+    times = as_array(name, times, dtype)
+    check_shape(name, times, ("T",))
+    check_finite(name, times)
+    xp = np if is_concrete(times) else jnp
+    intervals = xp.diff(times, prepend=0 * times[:1])
+    if not len(times) or (xp is np and (intervals < 0).any()):
+        raise ValueError(f"{name} must be one or more times in rising order, from 0 on.")
+    return xp.where(intervals < 0, np.nan, intervals)

@@ -9,10 +9,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .matrices import epsilon, identity_like, largest, nonzero, one_norm, power_of_two
 from .transforms import in_any_member, nan_unless, precise
+
+_MOST_REPEATS = 100
 
 
 def most_doublings(A: Float[Array, "..."]) -> int:
@@ -104,3 +106,24 @@ def cayley(
         shift = nan_unless(slow > 8 * epsilon(A) * fast, jnp.sqrt(fast * slow))
     resolvent = jnp.linalg.inv(shift * identity_like(A) - A)
     return 2 * shift * resolvent - identity_like(A), jnp.sqrt(2 * shift) * resolvent
+
+
+def stable_lyapunov(
+    A: Float[Array, "n n"], Q: Float[Array, "n n"], continuous: bool
+) -> Float[Array, "n n"]:
+    """The Lyapunov equation's solution. NaN unless A is stable."""
+    if continuous:
+        A, M = cayley(A)
+        Q = M @ Q @ M.T
+    return solve_stein(A, None, Q)
+
+
+def repeat(double: Callable[[Any], Any], start: Any, times: Int[Array, ""]) -> Any:
+    """Apply `double` a traced number of times, in a way that has a reverse derivative."""
+
+    def step(state: Any, count: Array) -> tuple[Any, None]:
+        return jax.lax.cond(count < times, double, lambda state: state, state), None
+
+    return nan_unless(
+        times <= _MOST_REPEATS, jax.lax.scan(step, start, jnp.arange(_MOST_REPEATS))[0]
+    )

@@ -49,14 +49,17 @@ def solve_riccati(
 
     Q may be indefinite. In discrete time, R may be singular.
     """
+    X, exists = _riccati(as_equation(A, B, Q, R, S), bool(continuous))
+    require(exists, no_stabilising_solution(bool(continuous)))
+    return X
+
+
+def as_equation(A: Any, B: Any, Q: Any, R: Any, S: Any) -> Riccati:
     dtype = common_dtype(A, B, Q, R, S)
     A = as_square("A", A, dtype)
     B = as_matrix("B", B, (len(A), "m"), dtype)
     Q, R = as_symmetric("Q", Q, len(A), dtype), as_symmetric("R", R, B.shape[1], dtype)
-    S = 0 * B if S is None else as_matrix("S", S, B.shape, dtype)
-    X, exists = _riccati(Riccati(A, B, Q, R, S), bool(continuous))
-    require(exists, no_stabilising_solution(bool(continuous)))
-    return X
+    return Riccati(A, B, Q, R, 0 * B if S is None else as_matrix("S", S, B.shape, dtype))
 
 
 def no_stabilising_solution(continuous: bool) -> str:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .doubling import cayley, solve_stein
+from .doubling import stable_lyapunov
 from .matrices import epsilon, largest, nonzero, one_norm, rescaled, state_scale
 from .transforms import all_finite, in_any_member, nan_unless, precise
 
@@ -36,8 +36,7 @@ def _operator(
 
 @precise
 def _solve(A: Float[Array, "n n"], Q: Float[Array, "n n"], continuous: bool) -> Float[Array, "n n"]:
-    F, M = cayley(A) if continuous else (A, None)
-    X = _refined(lambda Q: solve_stein(F, None, Q if M is None else M @ Q @ M.T), A, Q, continuous)
+    X = _refined(lambda Q: stable_lyapunov(A, Q, continuous), A, Q, continuous)
     failed = ~all_finite(X) & all_finite((A, Q))
     return jax.lax.cond(
         in_any_member(failed), lambda: jnp.where(failed, _by_modes(A, Q, continuous), X), lambda: X

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .doubling import cayley, decays, most_doublings, solve_stein
+from .doubling import decays, most_doublings, stable_lyapunov
 from .matrices import (
     epsilon,
     identity_like,
@@ -42,6 +42,12 @@ class Riccati(NamedTuple):
 
 def stabilising_solution(equation: Riccati, continuous: bool = False) -> Float[Array, "n n"]:
     """X, or NaN if there is none."""
+    scaled, squares = equilibrated(equation, continuous)
+    return _solve(scaled, continuous) / squares
+
+
+def equilibrated(equation: Riccati, continuous: bool) -> tuple[Riccati, Float[Array, "n n"]]:
+    """The equation in good units, and the factors that they put on the entries of X."""
     A, B, Q, R, S = equation
     weights = jnp.sqrt(abs(jnp.diag(jax.lax.stop_gradient(Q))))
     states = state_scale(A, (B, weights[None]), continuous)
@@ -51,7 +57,7 @@ def stabilising_solution(equation: Riccati, continuous: bool = False) -> Float[A
     scaled = Riccati(
         rescaled(A, states), B / inputs, Q * squares, R / jnp.outer(inputs, inputs), S / inputs
     )
-    return _solve(scaled, continuous) / squares
+    return scaled, squares
 
 
 def optimal_gain(
@@ -111,10 +117,7 @@ def _solve_jvp(
 ) -> tuple[Array, Array]:
     X = _solve(primals[0], continuous)
     loop, change = jax.jvp(lambda e: _closed_loop(e, X, continuous), primals, tangents)
-    if continuous:
-        F, M = cayley(loop.A.T)
-        return X, solve_stein(F, None, M @ change.Q @ M.T)
-    return X, solve_stein(loop.A.T, None, change.Q)
+    return X, stable_lyapunov(loop.A.T, change.Q, continuous)
 
 
 def _typical_size(equation: Riccati, continuous: bool) -> Float[Array, ""]:
@@ -139,22 +142,28 @@ def _double(equation: Riccati, continuous: bool) -> Float[Array, "n n"]:
     G = symmetric(B @ jnp.linalg.solve(R, B.T))
     if continuous:
         A, G, H = _to_discrete(A, G, H)
-    n, small = len(A), epsilon(A) ** 0.5
+    small = epsilon(A) ** 0.5
 
     def step(carry: tuple) -> tuple:
         A, G, H, _, count = carry
-        solved = jnp.linalg.solve(identity_like(A) + G @ H, jnp.hstack([A, G]))
-        product = A @ solved
+        power, G, H = doubled(A, G, H)
         # Powers that only halve each pass mean a pole on the boundary.
-        converged = largest(product[:, :n]) <= jnp.minimum(small, largest(A) / 64)
-        G, H = G + product[:, n:] @ A.T, H + A.T @ H @ solved[:, :n]
-        return product[:, :n], symmetric(G), symmetric(H), converged, count + 1
+        return power, G, H, largest(power) <= jnp.minimum(small, largest(A) / 64), count + 1
 
     def unfinished(carry: tuple) -> Array:
         return ~carry[3] & jnp.isfinite(carry[0]).all() & (carry[4] < most_doublings(A))
 
     _, _, H, converged, _ = jax.lax.while_loop(unfinished, step, (A, G, H, jnp.array(False), 0))
     return nan_unless(converged, H)
+
+
+def doubled(
+    A: Float[Array, "n n"], G: Float[Array, "n n"], H: Float[Array, "n n"]
+) -> tuple[Float[Array, "n n"], Float[Array, "n n"], Float[Array, "n n"]]:
+    """Two steps of the recursion X ← H + A'X (I + G X)⁻¹ A, as one step of the same form."""
+    n, solved = len(A), jnp.linalg.solve(identity_like(A) + G @ H, jnp.hstack([A, G]))
+    moved = A @ solved
+    return moved[:, :n], symmetric(G + moved[:, n:] @ A.T), symmetric(H + A.T @ H @ solved[:, :n])
 
 
 def _to_discrete(

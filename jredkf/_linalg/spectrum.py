@@ -19,6 +19,12 @@ def eigenvalues(A: Float[Array, "n n"]) -> Array:
     return nan_unless(finite, jnp.linalg.eigvals(jnp.where(finite, A, 0)))
 
 
+def sorted_poles(A: Float[Array, "n n"], continuous: bool) -> Array:
+    """The eigenvalues, the least stable first."""
+    poles = eigenvalues(A)
+    return poles[jnp.argsort(-(poles.real if continuous else abs(poles)))]
+
+
 def count_unstable(A: Float[Array, "n n"], continuous: bool, margin: float | None) -> int:
     """How many poles of a known A lie beyond the stability boundary or within `margin` of it.
 
@@ -60,8 +66,8 @@ def separating_basis(A: Float[Array, "n n"], count: int, continuous: bool) -> Fl
 
     NaN if no gap separates them from the others.
     """
-    poles = eigenvalues(jax.lax.stop_gradient(A))
-    growth = -jnp.sort(-(poles.real if continuous else abs(poles)))
+    poles = sorted_poles(jax.lax.stop_gradient(A), continuous)
+    growth = poles.real if continuous else abs(poles)
     middle, gap = (growth[count - 1] + growth[count]) / 2, growth[count - 1] - growth[count]
     if continuous:
         shifted = A - middle * identity_like(A)

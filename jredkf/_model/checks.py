@@ -52,9 +52,9 @@ def promoted(tree: Tree, *records: Any) -> Tree:
     )
 
 
-def as_record(name: str, value: Any, steps: int | str, width: int, dtype: np.dtype) -> Any:
+def _as_record(name: str, value: Any, steps: int | str, width: int | str, dtype: np.dtype) -> Any:
     record = as_array(name, value, dtype)
-    if record.ndim == 1 and width == 1:
+    if record.ndim == 1 and (width == 1 or isinstance(width, str)):
         record = record[:, None]
     transposed = record.ndim == 2 and record.shape[0] == width != record.shape[1]
     hint = "Time is the first axis" + (": transpose it." if transposed else ".")
@@ -65,22 +65,29 @@ def as_record(name: str, value: Any, steps: int | str, width: int, dtype: np.dty
 
 
 def as_readings(model: StateSpace, y: Any) -> Any:
-    y = as_record("y", y, "T", model.n_outputs, model.A.dtype)
+    return as_free_readings(y, model.n_outputs, model.A.dtype)
+
+
+def as_inputs(model: StateSpace, u: Any, steps: int | str) -> Any:
+    if u is None and (m := model.n_inputs):
+        raise ValueError(
+            f"u is missing: the model has {m} input{'s' * (m > 1)}, so u needs shape "
+            f"({steps}, {m}). Pass zeros if nothing drives it."
+        )
+    return as_free_inputs(u, steps, model.n_inputs, model.A.dtype)
+
+
+def as_free_readings(y: Any, width: int | str, dtype: np.dtype) -> Any:
+    y = _as_record("y", y, "T", width, dtype)
     if is_concrete(y) and np.isinf(y).any():
         step, sensor = np.argwhere(np.isinf(y))[0]
         raise ValueError(f"y[{step}, {sensor}] is infinite. Mark a missing reading with NaN.")
     return y
 
 
-def as_inputs(model: StateSpace, u: Any, steps: int | str) -> Any:
-    m, dtype = model.n_inputs, model.A.dtype
-    if u is None and m:
-        raise ValueError(
-            f"u is missing: the model has {m} input{'s' * (m > 1)}, so u needs shape "
-            f"({steps}, {m}). Pass zeros if nothing drives it."
-        )
+def as_free_inputs(u: Any, steps: int | str, width: int | str, dtype: np.dtype) -> Any:
     if u is None:
         return np.zeros((int(steps), 0), dtype)
-    u = as_record("u", u, steps, m, dtype)
+    u = _as_record("u", u, steps, width, dtype)
     check_finite("u", u, "Inputs cannot be missing or infinite: fill them in first.")
     return u

@@ -6,13 +6,13 @@ from jaxtyping import Array, Bool, Float
 
 from .._linalg.arrays import as_level
 from .._linalg.covariance import is_semidefinite
+from .._linalg.doubling import repeat
 from .._linalg.matrices import identity_like, one_norm, symmetric
 from .._linalg.transforms import all_finite, kernel, nan_unless, require
 from .checks import check_model
 from .statespace import StateSpace, derived
 
 _SERIES_TERMS = 14  # exact to round-off while ‖A h‖ ≤ 1/4
-_MOST_HALVINGS = 100
 
 
 def discretize(model: StateSpace, dt: float) -> StateSpace:
@@ -80,9 +80,6 @@ def _integrate(
             noise = noise + symmetric(moved + moved @ growth.T)
         return 2 * growth + growth @ growth, 2 * held + growth @ held, noise
 
-    def double_if_due(sums: tuple, count: Array) -> tuple[tuple, None]:
-        return jax.lax.cond(count < halvings, double, lambda sums: sums, sums), None
-
     sums, _ = jax.lax.scan(horner, first, jnp.arange(_SERIES_TERMS, 1, -1, dtype=A.dtype))
-    (growth, held, noise), _ = jax.lax.scan(double_if_due, sums, jnp.arange(_MOST_HALVINGS))
-    return nan_unless(halvings <= _MOST_HALVINGS, identity_like(A) + growth), held, noise
+    growth, held, noise = repeat(double, sums, halvings)
+    return identity_like(A) + growth, held, noise

@@ -3,15 +3,22 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._linalg.covariance import is_semidefinite
-from .._linalg.doubling import solve_stein
+from .._linalg.covariance import covariance_root, is_semidefinite
+from .._linalg.doubling import stable_lyapunov
 from .._linalg.matrices import rescaled, state_scale, symmetric
+from .._linalg.riccati import Riccati
 from .._linalg.transforms import all_finite
 from .statespace import StateSpace
 
 UNSOUND = (
     "The model holds a value that is not finite, or a covariance that is not positive "
     "semidefinite. It was made under a transform, where its checks could not raise."
+)
+NO_STEADY_STATE = (
+    "The model has no stable steady filter. Either it is undetectable (the sensors cannot see "
+    "an unstable or integrating mode: add a sensor), or no noise drives a mode on the "
+    "stability boundary (give it a small Q), or some mix of sensors has no noise at all "
+    "(give it a small R)."
 )
 NO_PRIOR = (
     "The model is not asymptotically stable, so it has no stationary covariance to start "
@@ -30,15 +37,27 @@ def state_noise(model: StateSpace) -> Float[Array, "n n"]:
     return symmetric(model.G @ noise_terms(model)[0] @ model.G.T)
 
 
-def stationary_covariance(A: Float[Array, "n n"], Q: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """P = A P A' + Q, in any units. NaN unless A is stable."""
-    scale = state_scale(A)
-    squares = jnp.outer(scale, scale)
-    return symmetric(solve_stein(rescaled(A, scale), None, Q / squares)) * squares
+def noise_maps(model: StateSpace) -> tuple[Float[Array, "n g+p"], Float[Array, "p g+p"]]:
+    """From independent unit noises to G w and to v."""
+    Q, R = noise_terms(model)
+    root = covariance_root(jnp.block([[Q, model.S], [model.S.T, R]]))
+    return model.G @ root[: len(Q)], root[len(Q) :]
+
+
+def estimation_equation(model: StateSpace) -> Riccati:
+    """The dual control problem: its cost is the filter's covariance, and its gain is K'."""
+    return Riccati(
+        model.A.T, model.C.T, state_noise(model), noise_terms(model)[1], model.G @ model.S
+    )
 
 
 def prior_covariance(model: StateSpace) -> Float[Array, "n n"]:
-    return stationary_covariance(model.A, state_noise(model)) if model.P0 is None else model.P0
+    """P0, or else the stationary covariance, which is NaN unless the model is stable."""
+    if model.P0 is not None:
+        return model.P0
+    scale = state_scale(model.A, continuous=model.dt == 0)
+    A, squares = rescaled(model.A, scale), jnp.outer(scale, scale)
+    return symmetric(stable_lyapunov(A, state_noise(model) / squares, model.dt == 0)) * squares
 
 
 def is_sound(model: StateSpace) -> Bool[Array, ""]:

@@ -1,6 +1,5 @@
 """The linear Gaussian model."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -17,12 +16,12 @@ from .._linalg.arrays import (
     common_dtype,
 )
 from .._linalg.covariance import is_semidefinite
-from .._linalg.transforms import is_concrete
+from .._linalg.transforms import checked_record, is_concrete, own_copy
 
 MATRICES = ("A", "B", "C", "D", "G", "Q", "R", "S", "x0", "P0")
 
 
-@dataclass(frozen=True, init=False, eq=False, repr=False)
+@checked_record
 class StateSpace:
     """A linear model with Gaussian noise. An immutable pytree, in which `dt` is static.
 
@@ -74,7 +73,7 @@ class StateSpace:
         G = np.eye(n, dtype=dtype) if G is None else as_matrix("G", G, (n, "g"), dtype)
         g = G.shape[1]
         D, S = _or_zero("D", D, (p, B.shape[1]), dtype), _or_zero("S", S, (g, p), dtype)
-        Q, R = _covariance("Q", Q, g, dtype), _covariance("R", R, p, dtype)
+        Q, R = as_covariance("Q", Q, g, dtype), as_covariance("R", R, p, dtype)
         _check_correlation(Q, R, S)
         fields = (
             A,
@@ -86,13 +85,9 @@ class StateSpace:
             R,
             S,
             _initial_mean(x0, n, dtype),
-            _covariance("P0", P0, n, dtype),
+            as_covariance("P0", P0, n, dtype),
         )
-        with jax.ensure_compile_time_eval():  # known values stay known inside a caller's jit
-            arrays = jax.tree.map(
-                lambda x: jax.device_put(x.copy()) if is_concrete(x) else x, fields
-            )
-        self.__dict__.update(zip(MATRICES, arrays, strict=True), dt=as_level("dt", dt))
+        self.__dict__.update(zip(MATRICES, own_copy(fields), strict=True), dt=as_level("dt", dt))
 
     @property
     def n_states(self) -> int:
@@ -131,24 +126,11 @@ class StateSpace:
         return f"StateSpace({sizes}, dt={self.dt:g})"
 
 
-def _assemble(dt: float, matrices: Any) -> StateSpace:
-    model = object.__new__(StateSpace)
-    model.__dict__.update(zip(MATRICES, matrices, strict=True), dt=dt)
-    return model
-
-
-jax.tree_util.register_pytree_with_keys(
-    StateSpace,
-    lambda model: ([(jax.tree_util.GetAttrKey(k), getattr(model, k)) for k in MATRICES], model.dt),
-    _assemble,
-)
-
-
 def derived(model: StateSpace, **changes: Any) -> StateSpace:
     """A copy without checks, for matrices of our own that are right by construction."""
-    return _assemble(
-        changes.get("dt", model.dt), [changes.get(k, getattr(model, k)) for k in MATRICES]
-    )
+    copy = object.__new__(StateSpace)
+    copy.__dict__.update(vars(model) | changes)
+    return copy
 
 
 def first_states(model: StateSpace, r: int) -> StateSpace:
@@ -177,7 +159,7 @@ def _initial_mean(value: Any, n: int, dtype: np.dtype) -> Any:
     return as_matrix("x0", x0.reshape(n), (n, 1), dtype)[:, 0]
 
 
-def _covariance(name: str, value: Any, size: int, dtype: np.dtype) -> Any:
+def as_covariance(name: str, value: Any, size: int, dtype: np.dtype) -> Any:
     if value is None:
         return None
     M = as_symmetric(name, value, size, dtype)
@@ -198,9 +180,13 @@ def _check_correlation(Q: Any, R: Any, S: Any) -> None:
         )
 
 
-def _parallel(a: StateSpace, b: StateSpace, sign: int) -> StateSpace:
-    if a.dt != b.dt:
+def check_same_clock(a: StateSpace, b: StateSpace) -> None:
+    if not np.isclose(a.dt, b.dt, rtol=1e-9, atol=0):
         raise ValueError(f"The models have different sample times: dt={a.dt:g} and dt={b.dt:g}.")
+
+
+def _parallel(a: StateSpace, b: StateSpace, sign: int) -> StateSpace:
+    check_same_clock(a, b)
     if a.D.shape != b.D.shape:
         raise ValueError(
             f"The models need the same (outputs, inputs); got {a.D.shape} and {b.D.shape}."

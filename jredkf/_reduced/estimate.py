@@ -5,13 +5,13 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from .._filtering.driver import Belief, Job, run_filter
-from .._filtering.kalman import OVERFLOW
+from .._filtering.driver import Job, run_filter
+from .._filtering.kalman import OVERFLOW, prior_belief
+from .._filtering.stepwise import Belief
 from .._linalg.transforms import all_finite, is_concrete, kernel, record, require
 from .._model.checks import as_inputs, as_readings, promoted
-from .._model.noise import noise_terms, prior_covariance
 from .filter import ReducedFilter, check_filter, for_each
 from .variance import at_steps
 
@@ -31,44 +31,57 @@ def estimate(filt: ReducedFilter, y: Any, u: Any = None) -> Estimate:
     filter has settled, and approximate during the start-up and around gaps.
     """
     check_filter(filt)
-    filt = promoted(filt, y, u)
+    return run_reduced(promoted(filt, y, u), y, u)[0]
+
+
+def run_reduced(
+    filt: ReducedFilter,
+    y: Any,
+    u: Any,
+    start: Belief | None = None,
+    steps_done: Int[Array, ""] | None = None,
+    first_input: Float[Array, " m"] | None = None,
+) -> tuple[Estimate, Belief, Float[Array, " m"]]:
+    """A whole log, or its continuation. Also gives what the next continuation needs."""
     y = as_readings(filt._core.model, y)
     u = as_inputs(filt._core.model, u, len(y))
-    _warn_of_unseen_input(filt, u)
-    result, finite = _estimate(filt, y, u)
+    result, belief, first_input, finite = _estimate(filt, y, u, start, steps_done, first_input)
     require(finite, OVERFLOW)
-    return result
+    _warn_of_unseen_input(filt, u, first_input)
+    return result, belief, first_input
 
 
-def _warn_of_unseen_input(filt: ReducedFilter, u: Any) -> None:
-    if filt._knows_input or not is_concrete((u, filt._order)):
+def _warn_of_unseen_input(filt: ReducedFilter, u: Any, first: Any) -> None:
+    if filt._knows_input or not is_concrete((u, first, filt._order)):
         return
     if np.min(np.asarray(filt._order)) == filt.targets.shape[-1]:
         return
-    if np.any(u != (0 if filt.method == "truncation" else u[0])):
+    if np.any(u != (0 if filt.method == "truncation" else np.asarray(first))):
         warnings.warn(
             "This filter was designed without an input record, so its error bars leave out any "
             "bias from this input. Pass a typical one, as in reduced_filter(model, u=u).",
-            stacklevel=3,
+            stacklevel=4,
         )
 
 
 @kernel()
 def _estimate(
-    filt: ReducedFilter, y: Float[Array, "T p"], u: Float[Array, "T m"]
-) -> tuple[Estimate, Bool[Array, ""]]:
-    result, finite = for_each(lambda one: _estimate_one(one, y, u), filt)
-    return result, finite.all()
+    filters: ReducedFilter,
+    y: Float[Array, "T p"],
+    u: Float[Array, "T m"],
+    start: Belief | None,
+    steps_done: Int[Array, ""] | None,
+    first_input: Float[Array, " m"] | None,
+) -> tuple[Estimate, Belief, Float[Array, " m"], Bool[Array, ""]]:
+    done = 0 if steps_done is None else steps_done
+    first = u[0] if first_input is None else jnp.where(done == 0, u[0], first_input)
 
+    def run(filt: ReducedFilter) -> tuple[Estimate, Belief]:
+        core, model = filt._core, filt._core.model
+        job = Job(model, {}, core, start or prior_belief(model), filt._floor(), y, u)
+        found = run_filter(job, all_finite(model))
+        start_up = at_steps(filt._start_up.table(first), done + jnp.arange(len(y)))
+        return Estimate(found.means[0], found.spreads[0] + start_up), found.belief
 
-def _estimate_one(
-    filt: ReducedFilter, y: Float[Array, "T p"], u: Float[Array, "T m"]
-) -> tuple[Estimate, Bool[Array, ""]]:
-    core, model = filt._core, filt._core.model
-    # An innovations model's state becomes known exactly, and its variance ends as round-off.
-    floor = jnp.diag(noise_terms(model)[0]) * (filt.method == "innovations")
-    job = Job(model, core, Belief.of(model.x0, prior_covariance(model)), floor, y, u)
-    result = run_filter(job, all_finite(model))
-    start_up = at_steps(filt._start_up.table(u[0]), jnp.arange(len(y)))
-    var = result.spreads[0] + start_up
-    return Estimate(result.means[0], var), all_finite(result.belief)
+    result, belief = for_each(run, filters)
+    return result, belief, first, all_finite(belief)

@@ -5,11 +5,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._filtering.driver import Known
 from .._filtering.schedule import Steps
 from .._filtering.step import Gains
+from .._filtering.stepwise import Known
 from .._linalg.matrices import row_dots
 from .._linalg.recurrence import System
 from .._linalg.transforms import is_concrete, member, record
@@ -27,9 +28,8 @@ class Readout(NamedTuple):
     noise_var: Float[Array, " q"]
 
     def mean(self, gains: Gains, known: Known) -> Float[Array, " q"]:
-        state = known.predicted_mean + row_dots(gains.filter, known.white)
         noise = self.with_sensors @ row_dots(gains.whitener.T, known.white)
-        return self.C @ state + self.D @ known.u + noise
+        return self.C @ known.filtered_mean(gains) + self.D @ known.u + noise
 
     def own_variance(self, step: Steps) -> Float[Array, " q"]:
         """The small model's opinion of its error."""
@@ -98,6 +98,10 @@ class ReducedFilter:
             raise TypeError("This is one filter, not a batch.")
         return member(self, index, lambda one: one._first_states(one.order))
 
+    def _floor(self) -> Float[Array, " r"]:
+        """An innovations model's state becomes known exactly, so its variance ends as round-off."""
+        return jnp.diag(noise_terms(self._core.model)[0]) * (self.method == "innovations")
+
     def _first_states(self, r: int) -> "ReducedFilter":
         return dataclasses.replace(self, _core=self._core.first_states(r))
 
@@ -116,6 +120,11 @@ def check_filter(filt: Any) -> None:
         )
     if filt._order.ndim > 1:
         raise ValueError("filt is a batch of batches; use jax.vmap over it.")
+
+
+def check_single(filt: ReducedFilter) -> None:
+    if filt._order.ndim:
+        raise ValueError("filt is a batch of filters. Take one out with [i], or use jax.vmap.")
 
 
 def for_each(function: Callable[[ReducedFilter], Any], filt: ReducedFilter) -> Any:

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._filtering.steady import NO_STEADY_STATE, SteadyState, solve_steady_state
+from .._filtering.steady import SteadyState, solve_steady_state
 from .._linalg.arrays import as_matrix
 from .._linalg.matrices import epsilon, row_dots
 from .._linalg.transforms import all_finite, is_concrete, kernel, nan_unless, require
-from .._model.noise import UNSOUND, is_sound
+from .._model.noise import NO_STEADY_STATE, UNSOUND, is_sound
 from .._model.statespace import StateSpace
 from .._reduction.parts import NO_SPLIT, Parts, split
 

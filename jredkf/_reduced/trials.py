@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._filtering.steady import solve_steady_state
+from .._filtering.steady import observer, solve_steady_state
 from .._linalg.balancing import Hankel
 from .._linalg.covariance import excess_covariance
 from .._linalg.doubling import powers_vanish
@@ -94,10 +94,5 @@ def _settled(
     K, P = steady.predictor_gain, steady.predicted_cov
     shared = readout.C @ P @ model.C.T + readout.with_sensors * present
     direct = jnp.linalg.solve(steady.innovation_cov, shared.T).T
-    system = System(
-        model.A - K @ model.C,
-        jnp.hstack([K, model.B - K @ model.D]),
-        readout.C - direct @ model.C,
-        jnp.hstack([direct, readout.D - direct @ model.D]),
-    )
+    system = observer(model, K, direct, readout.C, readout.D)
     return system, row_dots(readout.C @ P, readout.C) + readout.noise_var - row_dots(direct, shared)

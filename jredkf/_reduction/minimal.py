@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from .._linalg.arrays import as_count, as_level
 from .._linalg.matrices import epsilon, nonzero, one_norm, safe_svd
 from .._linalg.reachable import checked_by_gramian, staircase
-from .._linalg.spectrum import eigenvalues
+from .._linalg.spectrum import sorted_poles
 from .._linalg.transforms import (
     all_finite,
     is_concrete,
@@ -133,7 +133,7 @@ def _analysed(
 def _analyse(
     model: StateSpace, tol: Float[Array, ""], unstable: int
 ) -> tuple[Properties, Part, Array]:
-    poles, model = eigenvalues(model.A), jax.lax.stop_gradient(model)
+    poles, model = sorted_poles(model.A, model.dt == 0), jax.lax.stop_gradient(model)
     parts = split(model, unstable)
     bases = jax.tree.map(jax.scipy.linalg.block_diag, *subspaces(model, parts, tol))
     order, T, W = bases.overlap(tol)
@@ -144,6 +144,6 @@ def _analyse(
         observable=separated & bases.seen.any(axis=0).all(),
         minimal_order=jnp.where(separated, order, -1),
         unstable_modes=jnp.where(separated, unstable, -1),
-        poles=poles[jnp.argsort(-(abs(poles) if model.dt else poles.real))],
+        poles=poles,
     )
     return found, Part(W @ joined.A @ T, joined.lift @ T, W @ joined.project), separated

@@ -1,0 +1,1 @@
+"""Optimal control, and closed loops."""

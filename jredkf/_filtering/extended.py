@@ -1,0 +1,87 @@
+"""The extended Kalman filter."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._linalg.arrays import check_shape, common_dtype
+from .._linalg.covariance import is_semidefinite
+from .._linalg.matrices import identity_like, row_dots, symmetric
+from .._linalg.transforms import all_finite, kernel, nan_unless, require
+from .._model.checks import as_free_inputs, as_free_readings
+from .._model.nonlinear import NonlinearModel
+from .kalman import FilterResult
+from .schedule import schedule
+from .step import Transition
+from .stepwise import Belief, Known
+
+
+def extended_kalman_filter(
+    model: NonlinearModel, y: Any, u: Any = None, *, full_cov: bool = False
+) -> FilterResult:
+    """`kalman_filter`, linearised at each step about the latest estimate.
+
+    The Jacobians come from automatic differentiation. Without `u`, the model's functions get
+    an empty vector for it. `.log_likelihood` is differentiable in all that they depend on.
+    """
+    if not isinstance(model, NonlinearModel):
+        raise TypeError(f"model must be a jredkf.NonlinearModel; got {type(model).__name__}.")
+    dtype = common_dtype(model.x0, y, u)
+    y = as_free_readings(y, len(model.R) if model.R.ndim else "p", dtype)
+    result, finite = _extended(model, y, as_free_inputs(u, len(y), "m", dtype), bool(full_cov))
+    require(
+        finite.all(),
+        f"The extended filter is not finite from step {finite.argmin()} on: it has diverged, "
+        "or has left the domain of the model's functions.",
+    )
+    return result
+
+
+@kernel("full_cov")
+def _extended(
+    model: NonlinearModel, y: Float[Array, "T p"], u: Float[Array, "T m"], full_cov: bool
+) -> tuple[FilterResult, Bool[Array, " T"]]:
+    Q, R, x0, P0 = (a.astype(y.dtype) for a in (model.Q, model.R, model.x0, model.P0))
+    R, still = R if R.ndim else R * identity_like(y.T), jnp.zeros(len(Q), y.dtype)
+
+    def linearised(name: str, size: int, function: Any, *at: Array) -> tuple[Array, tuple]:
+        def twice(*at: Array) -> tuple[Array, Array]:
+            value = jnp.atleast_1d(jnp.asarray(function(*at), y.dtype))
+            check_shape(f"The result of {name}", value, (size,))
+            return value, value
+
+        return jax.jacfwd(twice, tuple(range(len(at))), has_aux=True)(*at)[::-1]
+
+    @jax.checkpoint
+    def step(carry: tuple, item: tuple[Array, Array]) -> tuple[tuple, FilterResult]:
+        # The last step's prediction and this step's update are one conditioning: of
+        # (y[k], x[k]) on the readings, from the filtered x[k-1].
+        (x, cov), A, noise = carry
+        reading, u = item
+        expected, (C,) = linearised("sensors", len(R), lambda x: model.sensors(x, u), x)
+        into = jnp.vstack([C, identity_like(A)])
+        joint = symmetric(into @ noise @ into.T) + jax.scipy.linalg.block_diag(R, 0 * A)
+        seen = ~jnp.isnan(reading)
+        plan = schedule(Transition(into @ A, joint), cov, seen[None], jnp.array(0), 0 * x)
+        gains = jax.tree.map(lambda steps: steps[0], plan.steps.gains)
+        innovation = jnp.where(seen, reading, 0) - expected
+        known = Known(x, innovation, row_dots(gains.whitener, innovation), u)
+        mean, P = x + row_dots(gains.predictor, known.white), plan.last.cov
+        following, (A, G) = linearised(
+            "dynamics", len(x), lambda x, w: model.dynamics(x, u, w), mean, still
+        )
+        innovation = jnp.where(seen, innovation, jnp.nan)
+        found = FilterResult(
+            mean, jnp.diag(P), x, innovation, known.log_density(gains), P if full_cov else None
+        )
+        return (Belief(following, plan.last), A, G @ Q @ G.T), found
+
+    valid = is_semidefinite(Q) & is_semidefinite(R) & is_semidefinite(P0)
+    valid &= all_finite(u) & ~jnp.isinf(y).any()
+    start = nan_unless(valid, Belief.of(x0, P0)), identity_like(P0), jnp.zeros_like(P0)
+    _, found = jax.lax.scan(step, start, (y, u))
+    finite = jnp.isfinite(found.mean + found.var).all(axis=1)
+    return dataclasses.replace(found, log_likelihood=found.log_likelihood.sum()), finite

@@ -1,0 +1,95 @@
+"""Telling when the filter has become a constant linear system, and writing that system down."""
+
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._linalg.doubling import powers_vanish
+from .._linalg.matrices import epsilon
+from .._linalg.recurrence import Blocked, System, block_length, blocked, respond
+from .._linalg.transforms import all_finite
+from .._model.statespace import StateSpace
+from .schedule import Schedule, Steps
+from .step import Gains, Transition
+from .stepwise import Known, advance_mean, log_scale
+
+WATCH = 32  # steps for which the covariance must stand still
+
+
+class Report(Protocol):
+    """A pytree that says what to keep of each step."""
+
+    def means(self, gains: Gains, known: Known) -> tuple[Float[Array, " _"], ...]:
+        """Vectors that are linear in `known`."""
+
+    def spreads(self, step: Steps) -> tuple[Float[Array, "..."], ...]:
+        """Arrays that do not depend on the values read."""
+
+
+class Frozen(NamedTuple):
+    """The settled filter, from [y, u] to the white innovation and the report's means."""
+
+    system: Blocked
+    first_means: tuple[Array, ...]  # kept for their widths
+    spreads: tuple[Array, ...]
+    log_scale: Float[Array, ""]
+
+    def run(self, x: Float[Array, " n"], w: Float[Array, "T p+m"]) -> tuple[Array, tuple]:
+        """The next mean, and the means, spreads and log-likelihood of the steps."""
+        widths = [len(mean) for mean in self.first_means]
+        x, outputs = respond(self.system, x, w, block_length(len(x), w.shape[1]))
+        white, *means = jnp.split(outputs, [sum(widths[:i]) for i in range(1, len(widths))], axis=1)
+        spreads = tuple(jnp.broadcast_to(s, (len(w), *s.shape)) for s in self.spreads)
+        return x, (tuple(means), spreads, len(w) * self.log_scale - jnp.sum(white**2) / 2)
+
+
+def freeze(model: StateSpace, report: Report, step: Steps) -> Frozen:
+    """Read the filter's matrices off its response to unit vectors."""
+    n, width = model.n_states, model.n_outputs + model.n_inputs
+
+    def respond_to(unit: Array) -> tuple[Array, tuple[Array, ...]]:
+        x, known = advance_mean(model, step.gains, unit[:n], unit[n:])
+        return x, (known.white, *report.means(step.gains, known))
+
+    x, outputs = jax.vmap(respond_to)(jnp.eye(n + width, dtype=model.A.dtype))
+    z = jnp.hstack(outputs)
+    system = blocked(System(x[:n].T, x[n:].T, z[:n].T, z[n:].T), block_length(n, width))
+    return Frozen(
+        system, tuple(out[0] for out in outputs), report.spreads(step), log_scale(step.gains)
+    )
+
+
+def blank(model: StateSpace, report: Report) -> Frozen:
+    """Zeros in the shape of a frozen filter."""
+    step = Steps(Gains(model.C @ model.C.T, model.C.T, model.C.T), model.x0, model.A, model.A)
+    shapes = jax.eval_shape(freeze, model, report, step)
+    return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+
+
+def stands_still(
+    transition: Transition, P0: Float[Array, "n n"], plan: Schedule
+) -> Bool[Array, ""]:
+    """Whether the covariance moves by no more than the recursion's own rounding.
+
+    One step's change proves nothing in a slow filter, so many are watched. NaN counts as
+    still, so that a failed member does not hold back its batch.
+    """
+    P, eps, n = plan.last.cov, epsilon(P0), len(P0)
+    # The last term ends the wait for a state without noise, whose variance decays for ever.
+    scale = jnp.sqrt(abs(jnp.diag(P)) + jnp.diag(transition.noise)[-n:] + eps**3 * jnp.diag(P0))
+    moved = abs(P - plan.marked.cov) > (2 * WATCH + n) * eps * jnp.outer(scale, scale)
+    # A vague, unobservable direction can hide the rest of P, but not from the sensors.
+    then, now = (plan.steps.gains.precisions[k] for k in (-WATCH, -1))
+    return ~moved.any() & ~(abs(now - then) > eps ** (2 / 3) * now).any()
+
+
+def has_forgotten(model: StateSpace, gains: Gains, steps: Int[Array, ""]) -> Bool[Array, ""]:
+    """Whether the prior's influence has died away.
+
+    A covariance that starts at its fixed point stands still at once. Its derivative does not.
+    """
+    loop = model.A - gains.predictor @ gains.whitener @ model.C
+    radius = epsilon(loop) ** (0.5 / steps.astype(loop.dtype))
+    return (steps >= model.n_states) & powers_vanish(loop / radius) | ~all_finite(loop)

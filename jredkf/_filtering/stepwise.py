@@ -1,0 +1,83 @@
+"""The means of a stretch of steps, once its gains are known."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._linalg.covariance import Factored
+from .._linalg.matrices import nonzero, row_dots
+from .._model.statespace import StateSpace, derived
+from .._model.varying import Changes, each_step
+from .step import Gains, Transition
+
+
+class Belief(NamedTuple):
+    """The distribution of the state before its readings are seen."""
+
+    mean: Float[Array, " n"]
+    cov: Factored
+
+    @staticmethod
+    def of(mean: Float[Array, " n"], cov: Float[Array, "n n"]) -> "Belief":
+        return Belief(mean, Factored(jnp.zeros_like(cov), cov))
+
+
+class Known(NamedTuple):
+    """What a step knows once its readings are in."""
+
+    predicted_mean: Float[Array, "*T n"]
+    innovation: Float[Array, "*T p"]
+    white: Float[Array, "*T p"]
+    u: Float[Array, "*T m"]
+
+    def filtered_mean(self, gains: Gains) -> Float[Array, "*T n"]:
+        return self.predicted_mean + row_dots(gains.filter, self.white[..., None, :])
+
+    def log_density(self, gains: Gains) -> Float[Array, "*T"]:
+        return log_scale(gains) - jnp.sum(self.white**2, axis=-1) / 2
+
+
+def log_scale(gains: Gains) -> Float[Array, "*T"]:
+    """The log of the Gaussian's normalising constant, over the sensors used."""
+    return jnp.sum(jnp.log(nonzero(gains.precisions / (2 * jnp.pi) ** 0.5)), axis=-1)
+
+
+def transitions(model: StateSpace, changes: Changes) -> Transition:
+    """One for a constant model, and otherwise one for each step."""
+    return each_step(Transition.of, model, changes) if changes else Transition.of(model)
+
+
+def advance_mean(
+    model: StateSpace, gains: Gains, x: Float[Array, " n"], w: Float[Array, " p+m"]
+) -> tuple[Float[Array, " n"], Known]:
+    """The next predicted mean, from w = [y, u] with zero for a missing reading."""
+    y, u = w[: model.n_outputs], w[model.n_outputs :]
+    innovation = y - model.C @ x - model.D @ u
+    white = row_dots(gains.whitener, innovation)
+    following = model.A @ x + model.B @ u + row_dots(gains.predictor, white)
+    return following, Known(x, innovation, white, u)
+
+
+def advance_means(
+    model: StateSpace,
+    changes: Changes,
+    gains: Gains,
+    x: Float[Array, " n"],
+    w: Float[Array, "T p+m"],
+) -> tuple[Float[Array, "T n"], Known]:
+    """`advance_mean` over many steps. Only the state's own path is left to be sequential."""
+    p = model.n_outputs
+    drive, _ = each_step(
+        advance_mean, model, changes, gains, jnp.zeros((len(w), len(x)), x.dtype), w
+    )
+
+    def step(x: Array, item: tuple[Changes, Array, Array]) -> tuple[Array, Array]:
+        now = derived(model, **item[0])
+        moved = jnp.vstack([now.C, now.A]) @ x
+        x = moved[p:] - row_dots(item[1], moved[:p]) + item[2]
+        return x, x
+
+    _, after = jax.lax.scan(step, x, (changes, gains.predictor @ gains.whitener, drive))
+    return after, each_step(advance_mean, model, changes, gains, jnp.vstack([x, after[:-1]]), w)[1]

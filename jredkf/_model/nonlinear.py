@@ -1,0 +1,58 @@
+"""A model with nonlinear dynamics and sensors."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jaxtyping import Array, Float
+
+from .._linalg.arrays import as_array, check_finite, check_shape, common_dtype
+from .._linalg.transforms import checked_record, own_copy
+from .statespace import as_covariance
+
+_FIELDS = ("dynamics", "sensors", "Q", "R", "x0", "P0")
+
+
+@checked_record
+class NonlinearModel:
+    """x[k+1] = dynamics(x[k], u[k], w[k]) and y[k] = sensors(x[k], u[k]) + v[k].
+
+    Both functions are written in JAX. `Q` and `R` are the covariances of the independent
+    noises w and v, and x[0] ~ N(x0, P0). Each may be a scalar, a diagonal or a matrix. A scalar
+    `Q` gives w as many entries as x. To change a function's parameters without compiling
+    again, bind them with `jax.tree_util.Partial`.
+    """
+
+    dynamics: Callable[[Array, Array, Array], Array]
+    sensors: Callable[[Array, Array], Array]
+    Q: Float[Array, "g g"]
+    R: Float[Array, "..."]  # a scalar stays one until the readings give its size
+    x0: Float[Array, " n"]
+    P0: Float[Array, "n n"]
+
+    def __init__(
+        self,
+        dynamics: Callable[..., Any],
+        sensors: Callable[..., Any],
+        *,
+        Q: Any,
+        R: Any,
+        x0: Any,
+        P0: Any,
+    ) -> None:
+        dtype = common_dtype(Q, R, x0, P0)
+        Q, R, x0 = as_array("Q", Q, dtype), as_array("R", R, dtype), as_array("x0", x0, dtype)
+        x0 = x0[None] if x0.ndim == 0 else x0
+        check_shape("x0", x0, ("n",))
+        check_finite("x0", x0)
+        Q = as_covariance("Q", Q, len(Q if Q.ndim else x0), dtype)
+        R = (
+            as_covariance("R", R, len(R), dtype)
+            if R.ndim
+            else as_covariance("R", R, 1, dtype)[0, 0]
+        )
+        P0 = as_covariance("P0", as_array("P0", P0, dtype), len(x0), dtype)
+        arrays = own_copy((Q, R, x0, P0))
+        partial = jax.tree_util.Partial
+        functions = (f if isinstance(f, partial) else partial(f) for f in (dynamics, sensors))
+        self.__dict__.update(zip(_FIELDS, (*functions, *arrays), strict=True))

@@ -1,0 +1,107 @@
+"""Models whose matrices change from step to step."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._linalg.arrays import as_array, check_finite, check_shape, common_dtype
+from .._linalg.covariance import is_semidefinite
+from .._linalg.transforms import all_finite, checked_record, is_concrete, kernel, own_copy
+from .checks import as_inputs, as_readings, check_discrete, check_filterable, promoted
+from .noise import is_sound, noise_terms
+from .statespace import StateSpace, derived
+
+Changes = dict[str, Float[Array, "T _ _"]]
+_MAY_VARY = ("A", "B", "C", "D", "G", "Q", "R", "S")
+
+
+@checked_record
+class TimeVarying:
+    """A discrete model, with the named matrices replaced by one for each step.
+
+    In `TimeVarying(model, C=Cs, R=Rs)`, each array has time as its first axis, and then the
+    shape of the model's own matrix. `Q` and `R` may also give a scalar or a diagonal for each
+    step. `A[k]` takes x[k] to x[k+1], and `C[k]` gives y[k].
+    """
+
+    model: StateSpace
+    changes: Changes
+
+    def __init__(self, model: StateSpace, **changes: Any) -> None:
+        check_discrete(model)
+        if not changes or not changes.keys() <= set(_MAY_VARY):
+            raise ValueError(
+                f"Name what varies, among {', '.join(_MAY_VARY)}; got {list(changes)}."
+            )
+        if model.P0 is None and changes.keys() & {"A", "G", "Q"}:
+            raise ValueError("Changing dynamics have no stationary covariance: give the model P0.")
+        model = promoted(model, *changes.values())
+        dtype, steps = common_dtype(model.A), np.shape(next(iter(changes.values())))[:1] or ("T",)
+        changes = {k: _as_series(model, k, v, steps[0], dtype) for k, v in changes.items()}
+        model = derived(model, **{k: changes[k][0] for k in changes.keys() & {"Q", "R"}})
+        self.__dict__.update(model=model, changes=changes)
+        sound = True if model.Q is None or model.R is None else sound_steps(model, changes)
+        if is_concrete(sound) and not np.asarray(sound).all():
+            raise ValueError(
+                f"The noise covariance [[Q, S], [S', R]] of step {np.asarray(sound).argmin()} is not "
+                "symmetric and positive semidefinite."
+            )
+
+
+def _as_series(model: StateSpace, name: str, value: Any, steps: int | str, dtype: np.dtype) -> Any:
+    series = as_array(name, value, dtype)
+    g, p = model.S.shape
+    shape = {"Q": (g, g), "R": (p, p)}.get(name) or getattr(model, name).shape
+    if name in ("Q", "R") and series.ndim and series.shape[1:] in ((), shape[:1]):
+        series = series.reshape(len(series), -1, 1) * np.eye(shape[0], dtype=dtype)
+    check_shape(name, series, (steps, *shape), "Time is the first axis.")
+    check_finite(name, series)
+    return own_copy(series)
+
+
+def each_step(
+    function: Callable[..., Any], model: StateSpace, changes: Changes, *series: Any
+) -> Any:
+    """Map `function(model of the step, *items of the step)` over time."""
+    return jax.vmap(lambda now, *items: function(derived(model, **now), *items))(changes, *series)
+
+
+@kernel()
+def sound_steps(model: StateSpace, changes: Changes) -> Bool[Array, " T"]:
+    def is_covariance(now: StateSpace) -> Array:
+        Q, R = noise_terms(now)
+        even = [
+            jnp.allclose(M, M.T, atol=len(M) * jnp.finfo(M.dtype).eps * jnp.max(M, initial=0))
+            for M in (Q, R)
+        ]
+        return even[0] & even[1] & is_semidefinite(Q, R, cross=now.S)
+
+    return each_step(is_covariance, model, changes)
+
+
+def is_sound_throughout(model: StateSpace, changes: Changes) -> Bool[Array, ""]:
+    if not changes:
+        return is_sound(model)
+    first = derived(model, **{name: series[0] for name, series in changes.items()})
+    return is_sound(first) & all_finite(changes) & sound_steps(model, changes).all()
+
+
+def checked_run(
+    model: StateSpace | TimeVarying, u: Any, *, y: Any = None, steps: int | None = None
+) -> tuple[StateSpace, Changes, Any, Any]:
+    """The constant model, its changes, y and u, checked and in one dtype. Give y or steps."""
+    check_filterable(model.model if isinstance(model, TimeVarying) else model)
+    model = promoted(model, y, u)
+    constant, changes = (
+        (model.model, model.changes) if isinstance(model, TimeVarying) else (model, {})
+    )
+    if steps is None:
+        y = as_readings(constant, y)
+        steps = len(y)
+    for name, series in changes.items():
+        check_shape(name, series, (steps, *series.shape[-2:]), "It needs a matrix for each step.")
+    return constant, changes, y, as_inputs(constant, u, steps)

@@ -1,0 +1,145 @@
+"""Filtering as the readings arrive, with a full model or a reduced filter alike."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._filtering.kalman import FilterResult, filter_log, filter_states, prior_belief
+from .._filtering.schedule import Steps
+from .._filtering.step import Gains
+from .._filtering.stepwise import Belief, Known
+from .._linalg.arrays import as_count, check_shape
+from .._linalg.matrices import row_dots
+from .._linalg.transforms import all_finite, is_concrete, kernel, record, require
+from .._model.checks import check_filterable, promoted
+from .._model.noise import NO_PRIOR, noise_terms
+from .._model.statespace import StateSpace
+from .._model.varying import TimeVarying, checked_run
+from .estimate import Estimate, run_reduced
+from .filter import ReducedFilter, check_single
+
+AnyFilter = StateSpace | TimeVarying | ReducedFilter
+
+
+@record
+class FilterState:
+    """All that a filter remembers between readings. Its size never changes."""
+
+    steps: Int[Array, ""]  # taken so far
+    _belief: Belief
+    _first_input: Float[Array, " m"]
+
+
+@record
+class Forecast:
+    """The states, or a reduced filter's targets, from the next step on."""
+
+    mean: Float[Array, "steps q"]
+    var: Float[Array, "steps q"]
+    reading_mean: Float[Array, "steps p"] | None  # for a StateSpace only
+    reading_var: Float[Array, "steps p"] | None
+
+
+def _own_model(filt: AnyFilter) -> StateSpace:
+    if isinstance(filt, ReducedFilter):
+        check_single(filt)
+        return filt._core.model
+    model = filt.model if isinstance(filt, TimeVarying) else filt
+    check_filterable(model)
+    return model
+
+
+def initial_state(filt: AnyFilter) -> FilterState:
+    """The state of a model's full filter, or of a reduced filter, before any reading."""
+    state, has_prior = _initial_state(_own_model(filt))
+    require(has_prior, NO_PRIOR)
+    return state
+
+
+@kernel()
+def _initial_state(model: StateSpace) -> tuple[FilterState, Array]:
+    belief, no_input = prior_belief(model), jnp.zeros(model.n_inputs, model.A.dtype)
+    return FilterState(jnp.zeros((), int), belief, no_input), all_finite(belief)
+
+
+def filter_chunk(
+    filt: AnyFilter, state: FilterState, y: Any, u: Any = None
+) -> tuple[FilterState, FilterResult | Estimate]:
+    """Take in the next rows of a log. Gives the new state, and those rows of the batch result.
+
+    That is a `FilterResult` for a model, whose `log_likelihood` is this chunk's share, and
+    an `Estimate` for a reduced filter. The model may change between calls.
+    """
+    filt, state = _checked(filt, state, y, u)
+    result: FilterResult | Estimate
+    if isinstance(filt, ReducedFilter):
+        result, belief, first = run_reduced(
+            filt, y, u, state._belief, state.steps, state._first_input
+        )
+    else:
+        result, belief, status = filter_states(*checked_run(filt, u, y=y), state._belief, False)
+        first = state._first_input
+        status.check()
+    return FilterState(state.steps + len(result.mean), belief, first), result
+
+
+def filter_step(
+    filt: AnyFilter, state: FilterState, y: Any, u: Any = None
+) -> tuple[FilterState, FilterResult | Estimate]:
+    """`filter_chunk` for one step: `y` is (p,), `u` is (m,), and the result has no time axis."""
+
+    def one_row(name: str, value: Any, width: int) -> Any:
+        row = (np if is_concrete(value) else jnp).atleast_1d(value)
+        check_shape(name, row, (width,), "For several steps, use filter_chunk.")
+        return row[None] if hasattr(value, "dtype") or not is_concrete(value) else [row.tolist()]
+
+    model = _own_model(filt)
+    y, u = one_row("y", y, model.n_outputs), None if u is None else one_row("u", u, model.n_inputs)
+    state, result = filter_chunk(filt, state, y, u)
+    return state, _first_row(result)
+
+
+@kernel()
+def _first_row(result: Any) -> Any:
+    return jax.tree.map(lambda rows: rows[0] if rows.ndim else rows, result)
+
+
+class _WithReadings(NamedTuple):
+    """The `Report` of a forecast."""
+
+    model: StateSpace
+
+    def means(self, gains: Gains, known: Known) -> tuple[Array, ...]:
+        return known.predicted_mean, self.model.C @ known.predicted_mean + self.model.D @ known.u
+
+    def spreads(self, step: Steps) -> tuple[Array, ...]:
+        C, R = self.model.C, noise_terms(self.model)[1]
+        return step.var, row_dots(C @ step.cov, C) + jnp.diag(R)
+
+
+def forecast(filt: AnyFilter, state: FilterState, steps: int, u: Any = None) -> Forecast:
+    """Look `steps` steps past the last reading taken in, under the planned inputs `u`."""
+    filt, state = _checked(filt, state, u)
+    model = _own_model(filt)
+    y = np.full((as_count("steps", steps, 1), model.n_outputs), np.nan, model.A.dtype)
+    if not isinstance(filt, StateSpace):
+        _, result = filter_chunk(filt, state, y, u)
+        return Forecast(result.mean, result.var, None, None)
+    found, status = filter_log(*checked_run(filt, u, y=y), state._belief, _WithReadings(model))
+    status.check()
+    return Forecast(found.means[0], found.spreads[0], found.means[1], found.spreads[1])
+
+
+def _checked(filt: AnyFilter, state: Any, *records: Any) -> tuple[AnyFilter, FilterState]:
+    if not isinstance(state, FilterState):
+        raise TypeError(f"state must come from jredkf.initial_state; got {type(state).__name__}.")
+    check_shape(
+        "The state's mean",
+        state._belief.mean,
+        (_own_model(filt).n_states,),
+        "It belongs to another filter.",
+    )
+    return promoted((filt, state), *records)
