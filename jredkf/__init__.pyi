@@ -3,6 +3,9 @@ from ._control.lqg import closed_loop as closed_loop
 from ._control.lqg import lqg as lqg
 from ._control.lqr import Regulator as Regulator
 from ._control.lqr import lqr as lqr
+from ._ensembles.monte_carlo import Ensemble as Ensemble
+from ._ensembles.monte_carlo import monte_carlo as monte_carlo
+from ._ensembles.run import Run as Run
 from ._files.logs import Log as Log
 from ._files.logs import read_log as read_log
 from ._files.models import load_model as load_model
@@ -53,3 +56,8 @@ from ._reduction.reduce import reduce as reduce
 from ._reduction.reduce import reduction_sweep as reduction_sweep
 from ._reduction.response import frequency_response as frequency_response
 from ._reduction.unstable import split_unstable as split_unstable
+from ._tuning.diagnostics import Diagnosis as Diagnosis
+from ._tuning.diagnostics import diagnose as diagnose
+from ._tuning.fit import Fit as Fit
+from ._tuning.fit import fit as fit
+from ._tuning.tune import tune as tune

@@ -1,6 +1,14 @@
+import os
+
 import jax
 from hypothesis import HealthCheck, settings
 
+# Nearly all of the suite's time is compilation, and these flags cut that to a third. Setting
+# XLA_FLAGS, even to nothing, tests the code as users compile it.
+QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+if jax.__version_info__ < (0, 11):
+    QUICK += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", QUICK)
 jax.config.update("jax_enable_x64", True)
 
 # Examples share their shapes, so that each property compiles once.

@@ -90,7 +90,7 @@ def test_help_needs_no_jax():
 
 def test_demo_runs_even_where_no_cache_can_be_kept(tmp_path):
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "log.csv")}
-    del environment["JAX_COMPILATION_CACHE_DIR"]
+    del environment["JAX_COMPILATION_CACHE_DIR"], environment["XLA_FLAGS"]
     command = [sys.executable, "-m", "jredkf", "demo"]
     done = subprocess.run(command, capture_output=True, text=True, env=environment)
     assert (done.returncode, done.stderr) == (0, "")

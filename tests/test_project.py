@@ -16,8 +16,10 @@ LAYERS = {
     "_control": 2,
     "_reduction": 2,
     "_reduced": 3,
-    "_files": 4,
-    "_cli": 5,
+    "_tuning": 4,
+    "_ensembles": 4,
+    "_files": 5,
+    "_cli": 6,
 }
 SNIPPET = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._linalg.transforms import all_finite, in_any_member, nan_unless, precise
+from .._linalg.transforms import all_finite, choose, in_any_member, nan_unless, precise
 from .._model.statespace import StateSpace
 from .._model.varying import Changes
 from .schedule import Schedule, schedule
@@ -74,12 +74,12 @@ def _run(job: Job, seen: Bool[Array, "T p"]) -> Filtered:
 @precise
 def _run_jvp(primals: tuple, tangents: tuple) -> tuple[Filtered, Filtered]:
     job, seen = primals
-    return jax.jvp(lambda job: _scan_chunks(job, seen, differentiating=True), (job,), tangents[:1])
+    return jax.jvp(lambda job: scan_log(job, seen, differentiating=True), (job,), tangents[:1])
 
 
 @jax.custom_batching.custom_vmap
 def _run_one(job: Job, seen: Bool[Array, "T p"]) -> Filtered:
-    return _scan_chunks(job, seen)
+    return scan_log(job, seen)
 
 
 @_run_one.def_vmap
@@ -89,7 +89,7 @@ def _run_batch(size: int, batched: Any, job: Job, seen: Array) -> tuple[Filtered
     job_axes, seen_axis = jax.tree.map(lambda is_batched: 0 if is_batched else None, batched)
 
     def over_members(seen: Array, axis: int | None) -> Filtered:
-        return jax.vmap(_scan_chunks, (job_axes, axis), axis_size=size)(job, seen)
+        return jax.vmap(scan_log, (job_axes, axis), axis_size=size)(job, seen)
 
     own = batched[0]
     if seen_axis is None or any(jax.tree.leaves((own.start.cov, own.changes, own.model.A))):
@@ -109,7 +109,8 @@ def _chunk_length(job: Job, differentiating: bool) -> int:
     return min(steps, max(least, math.isqrt(steps) // WATCH * WATCH * differentiating))
 
 
-def _scan_chunks(job: Job, seen: Bool[Array, "T p"], differentiating: bool = False) -> Filtered:
+def scan_log(job: Job, seen: Bool[Array, "T p"], differentiating: bool = False) -> Filtered:
+    """`run_filter` without its guards, for the readings `seen`."""
     model, report, total = job.model, job.report, len(job.y)
     length = _chunk_length(job, differentiating)
     chunks = -(-total // length)
@@ -125,7 +126,7 @@ def _scan_chunks(job: Job, seen: Bool[Array, "T p"], differentiating: bool = Fal
         plan = schedule(transition, carry.belief.cov, seen, mark, job.floor)
         gains = plan.steps.gains
         x, known = advance_means(model, changes, gains, carry.belief.mean, w)
-        cov = jax.tree.map(lambda a, b: jnp.where(first == 0, a, b), plan.marked, plan.last)
+        cov = choose(first == 0, plan.marked, plan.last)
         carry = carry._replace(belief=Belief(x[count - 1], cov))
         log_likelihood = jnp.sum(jnp.where(jnp.arange(length) < count, known.log_density(gains), 0))
         results = jax.vmap(report.means)(gains, known), jax.vmap(report.spreads)(plan.steps)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._linalg.covariance import Factored, compress, covariance_root
 from .._linalg.matrices import epsilon, row_dots
-from .._linalg.transforms import all_finite, in_any_member, precise
+from .._linalg.transforms import all_finite, precise, redone
 from .step import Gains, Transition, advance_covariance, condition_roots, step_tangent
 
 
@@ -44,12 +44,7 @@ def schedule(
     """
     quick, accurate = _on_covariances(transition, start.cov, seen, mark, floor)
     redo = ~accurate & all_finite((transition, start.cov))
-
-    def on_roots() -> Schedule:
-        exact = _on_roots(transition, start, seen, mark)
-        return jax.tree.map(lambda new, old: jnp.where(redo, new, old), exact, quick)
-
-    return jax.lax.cond(in_any_member(redo), on_roots, lambda: quick)
+    return redone(redo, lambda: _on_roots(transition, start, seen, mark), quick)
 
 
 def _scan_with_mark(

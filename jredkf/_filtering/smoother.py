@@ -17,10 +17,10 @@ from .._linalg.matrices import epsilon, identity_like, product, row_dots, symmet
 from .._linalg.transforms import (
     all_finite,
     differentiated_as,
-    in_any_member,
     kernel,
     nan_unless,
     record,
+    redone,
 )
 from .._model.statespace import StateSpace, derived
 from .._model.varying import Changes, TimeVarying, checked_run, is_sound_throughout
@@ -69,13 +69,7 @@ def _smooth(
     @differentiated_as(lambda job: _on_covariances(job, full_cov)[0])
     def smoothed(job: Job) -> SmootherResult:
         quick, accurate = _on_covariances(job, full_cov)
-        redo = ~accurate & all_finite(job.start)
-
-        def on_roots() -> SmootherResult:
-            exact = _on_roots(job, full_cov)
-            return jax.tree.map(lambda new, old: jnp.where(redo, new, old), exact, quick)
-
-        return jax.lax.cond(in_any_member(redo), on_roots, lambda: quick)
+        return redone(~accurate & all_finite(job.start), lambda: _on_roots(job, full_cov), quick)
 
     result = nan_unless(all_finite(job.start), smoothed(job))
     return result, Status(

@@ -145,7 +145,7 @@ def as_counts(name: str, values: Any, least: int, most: int) -> list[int]:
     return [as_count(f"Each of {name}", value, least, most) for value in values]
 
 
-def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
+def check_choice(name: str, value: Any, choices: tuple[str | None, ...]) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
 
@@ -160,3 +160,14 @@ def as_intervals(name: str, times: Any, dtype: np.dtype) -> Any:
     if not len(times) or (xp is np and (intervals < 0).any()):
         raise ValueError(f"{name} must be one or more times in rising order, from 0 on.")
     return xp.where(intervals < 0, np.nan, intervals)
+
+
+def as_levels(name: str, value: Any, size: int, dtype: np.dtype, most: float = np.inf) -> Any:
+    """One number for each channel, none of them negative. A scalar serves for all."""
+    levels = as_array(name, value, dtype)
+    levels = levels + np.zeros(size, dtype) if levels.ndim == 0 else levels
+    check_shape(name, levels, (size,), "One number also serves.")
+    check_finite(name, levels)
+    if is_concrete(levels) and ((levels < 0) | (levels > most)).any():
+        raise ValueError(f"{name} must lie between 0 and {most:g}; got {value!r}.")
+    return levels

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from .doubling import stable_lyapunov
 from .matrices import epsilon, largest, nonzero, one_norm, rescaled, state_scale
-from .transforms import all_finite, in_any_member, nan_unless, precise
+from .transforms import all_finite, nan_unless, precise, redone
 
 _MOST_REFINEMENTS = 12
 
@@ -38,9 +38,7 @@ def _operator(
 def _solve(A: Float[Array, "n n"], Q: Float[Array, "n n"], continuous: bool) -> Float[Array, "n n"]:
     X = _refined(lambda Q: stable_lyapunov(A, Q, continuous), A, Q, continuous)
     failed = ~all_finite(X) & all_finite((A, Q))
-    return jax.lax.cond(
-        in_any_member(failed), lambda: jnp.where(failed, _by_modes(A, Q, continuous), X), lambda: X
-    )
+    return redone(failed, lambda: _by_modes(A, Q, continuous), X)
 
 
 def _refined(

@@ -71,3 +71,12 @@ def in_blocks(w: Float[Array, "T m"], length: int) -> Float[Array, "blocks lengt
     """Cut a record into blocks, with zeros after its end."""
     padded = jnp.pad(w, ((0, -len(w) % length), (0, 0)))
     return padded.reshape(len(padded) // length, length, w.shape[1])
+
+
+def response_to(
+    system: System, x: Float[Array, " n"], w: Float[Array, "T m"]
+) -> Float[Array, "T q"]:
+    """The outputs for a record of any length."""
+    length = block_length(*system.B.shape)
+    padded = jnp.pad(w, ((0, -len(w) % length), (0, 0)))
+    return respond(blocked(system, length), x, padded, length)[1][: len(w)]

@@ -135,3 +135,31 @@ def member(batch: Tree, index: int, trim: Callable[[Tree], Tree]) -> Tree:
     if not is_concrete(batch):
         return jax.tree.map(lambda x: x[index], batch)
     return jax.device_put(trim(jax.tree.map(lambda x: np.asarray(x)[index], batch)))
+
+
+def choose(first: Bool[Array, ""], a: Tree, b: Tree) -> Tree:
+    """`where` on pytrees."""
+    return jax.tree.map(lambda x, y: jnp.where(first, x, y), a, b)
+
+
+def redone(needed: Bool[Array, ""], careful: Callable[[], Tree], quick: Tree) -> Tree:
+    """`careful()` where it is needed, and otherwise `quick`. It runs only if some member needs it."""
+    return jax.lax.cond(
+        in_any_member(needed), lambda: choose(needed, careful(), quick), lambda: quick
+    )
+
+
+def loop(going: Callable[[Tree], Any], step: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """`while_loop`, but in Python while values are known, so that `step` reuses its kernels."""
+    while is_concrete(state):
+        if not going(state):
+            return state
+        state = step(state)
+    return jax.lax.while_loop(going, step, state)
+
+
+def as_pytree(function: Any) -> Any:
+    """A user's function as an argument for a kernel, which is compiled once for each function."""
+    if function is None or isinstance(function, jax.tree_util.Partial):
+        return function
+    return jax.tree_util.Partial(function)

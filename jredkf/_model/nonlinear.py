@@ -3,11 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 from jaxtyping import Array, Float
 
 from .._linalg.arrays import as_array, check_finite, check_shape, common_dtype
-from .._linalg.transforms import checked_record, own_copy
+from .._linalg.transforms import as_pytree, checked_record, own_copy
 from .statespace import as_covariance
 
 _FIELDS = ("dynamics", "sensors", "Q", "R", "x0", "P0")
@@ -53,6 +52,5 @@ class NonlinearModel:
         )
         P0 = as_covariance("P0", as_array("P0", P0, dtype), len(x0), dtype)
         arrays = own_copy((Q, R, x0, P0))
-        partial = jax.tree_util.Partial
-        functions = (f if isinstance(f, partial) else partial(f) for f in (dynamics, sensors))
+        functions = map(as_pytree, (dynamics, sensors))
         self.__dict__.update(zip(_FIELDS, (*functions, *arrays), strict=True))

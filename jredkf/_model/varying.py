@@ -47,8 +47,8 @@ class TimeVarying:
         sound = True if model.Q is None or model.R is None else sound_steps(model, changes)
         if is_concrete(sound) and not np.asarray(sound).all():
             raise ValueError(
-                f"The noise covariance [[Q, S], [S', R]] of step {np.asarray(sound).argmin()} is not "
-                "symmetric and positive semidefinite."
+                f"The noise covariance [[Q, S], [S', R]] of step {np.asarray(sound).argmin()} "
+                "is not symmetric and positive semidefinite."
             )
 
 

@@ -3,7 +3,6 @@
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._linalg.transforms import kernel, nan_unless, record, require
@@ -11,7 +10,7 @@ from .._model.checks import as_inputs, check_filterable, promoted
 from .._model.statespace import StateSpace
 from .._reduction.parts import NO_SPLIT, unstable_count
 from .error import excess_error
-from .filter import ReducedFilter, check_filter, for_each
+from .filter import ReducedFilter, check_filter, check_fits, for_each
 from .reference import Reference, reference_for
 
 
@@ -42,18 +41,11 @@ def filter_error(
     """
     check_filterable(model)
     check_filter(filt)
-    small = filt._core.model
-    found = (model.n_states, model.n_inputs, model.n_outputs, model.dt)
-    designed = (filt.targets.shape[-1], small.n_inputs, small.n_outputs, small.dt)
-    if found[:3] != designed[:3] or not np.isclose(model.dt, small.dt, rtol=1e-9, atol=0):
-        raise ValueError(
-            f"model has (states, inputs, outputs, dt) = {found}, but the filter needs {designed}."
-        )
+    check_fits(model, filt)
     model, filt = promoted((model, filt), u)
     u = None if u is None else as_inputs(model, u, "T")
     count = unstable_count(model, unstable, margin, traced=filt._unstable)
-    targets = filt.targets[0] if filt._order.ndim else filt.targets
-    error, defined = _filter_error(reference_for(model, targets, count), filt, u)
+    error, defined = _filter_error(reference_for(model, filt._shared_targets(), count), filt, u)
     require(defined, NO_SPLIT)
     return error
 

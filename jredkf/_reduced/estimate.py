@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._filtering.driver import Job, run_filter
+from .._filtering.driver import Filtered, Job, run_filter
 from .._filtering.kalman import OVERFLOW, prior_belief
 from .._filtering.stepwise import Belief
 from .._linalg.transforms import all_finite, is_concrete, kernel, record, require
 from .._model.checks import as_inputs, as_readings, promoted
+from .._model.noise import noise_terms
 from .filter import ReducedFilter, check_filter, for_each
 from .variance import at_steps
 
@@ -77,11 +78,28 @@ def _estimate(
     first = u[0] if first_input is None else jnp.where(done == 0, u[0], first_input)
 
     def run(filt: ReducedFilter) -> tuple[Estimate, Belief]:
-        core, model = filt._core, filt._core.model
-        job = Job(model, {}, core, start or prior_belief(model), filt._floor(), y, u)
-        found = run_filter(job, all_finite(model))
-        start_up = at_steps(filt._start_up.table(first), done + jnp.arange(len(y)))
-        return Estimate(found.means[0], found.spreads[0] + start_up), found.belief
+        found = run_filter(job_for(filt, start, y, u), all_finite(filt._core.model))
+        return estimate_from(filt, found, done, first), found.belief
 
     result, belief = for_each(run, filters)
     return result, belief, first, all_finite(belief)
+
+
+def job_for(
+    filt: ReducedFilter, start: Belief | None, y: Float[Array, "T p"], u: Float[Array, "T m"]
+) -> Job:
+    model = filt._core.model
+    # An innovations model's state becomes known exactly, so its variance ends as round-off.
+    floor = jnp.diag(noise_terms(model)[0]) * (filt.method == "innovations")
+    return Job(model, {}, filt._core, start or prior_belief(model), floor, y, u)
+
+
+def estimate_from(
+    filt: ReducedFilter,
+    found: Filtered,
+    steps_done: Int[Array, ""] | int,
+    first_input: Float[Array, " m"],
+) -> Estimate:
+    (mean,), (var,) = found.means, found.spreads
+    start_up = at_steps(filt._start_up.table(first_input), steps_done + jnp.arange(len(mean)))
+    return Estimate(mean, var + start_up)

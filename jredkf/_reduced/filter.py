@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._filtering.schedule import Steps
@@ -15,7 +14,7 @@ from .._linalg.matrices import row_dots
 from .._linalg.recurrence import System
 from .._linalg.transforms import is_concrete, member, record
 from .._model.noise import noise_terms
-from .._model.statespace import StateSpace, derived, first_states
+from .._model.statespace import StateSpace, check_same_clock, derived, first_states
 from .variance import Calibration, StartUp
 
 
@@ -98,9 +97,8 @@ class ReducedFilter:
             raise TypeError("This is one filter, not a batch.")
         return member(self, index, lambda one: one._first_states(one.order))
 
-    def _floor(self) -> Float[Array, " r"]:
-        """An innovations model's state becomes known exactly, so its variance ends as round-off."""
-        return jnp.diag(noise_terms(self._core.model)[0]) * (self.method == "innovations")
+    def _shared_targets(self) -> Float[Array, "q n"]:
+        return self.targets[0] if self._order.ndim else self.targets
 
     def _first_states(self, r: int) -> "ReducedFilter":
         return dataclasses.replace(self, _core=self._core.first_states(r))
@@ -120,6 +118,24 @@ def check_filter(filt: Any) -> None:
         )
     if filt._order.ndim > 1:
         raise ValueError("filt is a batch of batches; use jax.vmap over it.")
+
+
+def check_fits(model: StateSpace, filt: ReducedFilter | StateSpace) -> None:
+    """A plant must have the sizes and the sample time of the filter's design model."""
+    if isinstance(filt, StateSpace):
+        own, n = filt, filt.n_states
+    else:
+        check_filter(filt)
+        own, n = filt._core.model, filt.targets.shape[-1]
+    found, needed = (
+        (model.n_states, model.n_inputs, model.n_outputs),
+        (n, own.n_inputs, own.n_outputs),
+    )
+    if found != needed:
+        raise ValueError(
+            f"model has (states, inputs, outputs) = {found} but the filter needs {needed}."
+        )
+    check_same_clock(model, own)
 
 
 def check_single(filt: ReducedFilter) -> None:

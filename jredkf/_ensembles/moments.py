@@ -1,0 +1,41 @@
+"""Means and their standard errors, accumulated a batch at a time (Chan, Golub, LeVeque, 1979)."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._linalg.matrices import nonzero
+
+
+class Moments(NamedTuple):
+    """Of a pytree of arrays. The scatter is the sum of squares about the mean."""
+
+    count: Float[Array, ""]
+    mean: Any
+    scatter: Any
+
+    @staticmethod
+    def of(samples: Any, valid: Bool[Array, " batch"], dtype: Any) -> "Moments":
+        count = valid.sum().astype(dtype)
+
+        def total(x: Array) -> Array:
+            return jnp.sum(jnp.where(valid.reshape(-1, *[1] * (x.ndim - 1)), x, 0), 0, dtype)
+
+        mean = jax.tree.map(lambda x: total(x) / nonzero(count), samples)
+        return Moments(count, mean, jax.tree.map(lambda x, m: total((x - m) ** 2), samples, mean))
+
+    def merged(self, other: "Moments") -> "Moments":
+        count = self.count + other.count
+        share = other.count / nonzero(count)
+        gap = jax.tree.map(jnp.subtract, other.mean, self.mean)
+        mean = jax.tree.map(lambda m, d: m + share * d, self.mean, gap)
+        scatter = jax.tree.map(
+            lambda a, b, d: a + b + self.count * share * d**2, self.scatter, other.scatter, gap
+        )
+        return Moments(count, mean, scatter)
+
+    @property
+    def stderr(self) -> Any:
+        return jax.tree.map(lambda s: jnp.sqrt(s / (self.count * (self.count - 1))), self.scatter)

@@ -1,0 +1,164 @@
+"""A plant against its filters, over many realisations of the noise."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from .._linalg.arrays import as_count, as_levels
+from .._linalg.transforms import all_finite, as_pytree, is_concrete, kernel, record, require
+from .._model.checks import as_inputs, check_filterable, promoted
+from .._model.statespace import StateSpace
+from .._reduced.filter import ReducedFilter, check_fits
+from .._reduced.reference import as_targets
+from .moments import Moments
+from .run import Run, Study
+from .spread import run_batch
+
+_CHUNK_BYTES = 48e6
+_CHUNKS_BETWEEN_REPORTS = 16
+
+
+@record
+class Ensemble:
+    """Averages over the runs, at each step. A sweep of filters adds a leading axis."""
+
+    mse: Float[Array, "*filters T"]  # summed over the targets
+    mse_stderr: Float[Array, "*filters T"]
+    coverage: Float[Array, "*filters T"]  # of the filter's own 95 % intervals
+    bias: Float[Array, "*filters T q"]  # the mean of estimate - truth
+    target_mse: Float[Array, "*filters T q"]
+    statistic: Any  # the mean of the user's own
+    statistic_stderr: Any
+    runs: Run | None  # with keep=True; its first axis is the run
+
+
+def monte_carlo(
+    key: PRNGKeyArray,
+    model: StateSpace,
+    filt: ReducedFilter | StateSpace,
+    *,
+    runs: int,
+    steps: int,
+    u: Any = None,
+    targets: Any = None,
+    noise: Callable[[PRNGKeyArray, tuple[int, int]], Array] | None = None,
+    dropout: Any = None,
+    statistic: Callable[[Run], Any] | None = None,
+    keep: bool = False,
+    chunk: int | None = None,
+    mesh: Mesh | None = None,
+    progress: Callable[[int], Any] | None = None,
+) -> Ensemble:
+    """Simulate the plant `model` many times, and gather the errors of `filt` on it.
+
+    Args:
+        filt: A reduced filter, a sweep of them (all on the same noise), or a model whose
+            full filter is to be run.
+        targets: For a full filter, as in `reduced_filter`. A reduced filter has its own.
+        noise: `noise(key, (steps, g + p))` draws in place of standard normals: g columns for
+            w, then p for v. The plant's covariances then scale and mix them.
+        dropout: The chance that a reading is missing: one number, or one for each sensor.
+        statistic: A function of one `Run`, giving a pytree of arrays to average.
+        keep: Keep every run's trajectories. Otherwise memory does not depend on `runs`.
+        chunk: Runs held at once on each device. It changes the result by round-off only.
+        mesh: Devices, of one process or many, that share the runs.
+        progress: Called with the number of runs just finished, outside a transform.
+    """
+    runs, steps = as_count("runs", runs, 2, 2**30), as_count("steps", steps, 1)
+    study = _checked_study(model, filt, steps, u, targets, dropout, noise, statistic)
+    devices = 1 if mesh is None else mesh.size
+    share = -(-runs // devices)
+    chunk = min(share, _chunk_size(study) if chunk is None else as_count("chunk", chunk, 1))
+    chunks = -(-share // chunk)
+    chunk = -(-share // chunks)
+    reports = -(-chunks // _CHUNKS_BETWEEN_REPORTS) if progress and is_concrete((key, study)) else 1
+    chunks = -(-chunks // reports)
+    if mesh is not None and is_concrete((key, study)):
+        everywhere = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
+        study, key = jax.device_put((study, key), everywhere)
+
+    total, kept = None, []
+    for first in range(0, runs, batch := devices * chunk * chunks):
+        moments, trajectories = run_batch(study, key, first, runs, chunk, chunks, bool(keep), mesh)
+        total = moments if total is None else _merged(total, moments)
+        kept.append(trajectories)
+        if progress and is_concrete(jax.block_until_ready(total)):
+            progress(min(batch, runs - first))
+    result, finite = _result(total, kept if keep else [None], runs if keep else 0)
+    require(
+        finite,
+        "The study is not finite. An unstable plant or filter needs P0, and may overflow in "
+        "so many steps; a noise sampler must give finite values.",
+    )
+    return result
+
+
+def _checked_study(
+    model: StateSpace,
+    filt: Any,
+    steps: int,
+    u: Any,
+    targets: Any,
+    dropout: Any,
+    noise: Any,
+    statistic: Any,
+) -> Study:
+    check_filterable(model)
+    check_fits(model, filt)
+    model, filt = promoted((model, filt), u)
+    if isinstance(filt, ReducedFilter):
+        if targets is not None:
+            raise ValueError("A reduced filter has its own targets; leave targets out.")
+        targets = filt._shared_targets()
+    else:
+        check_filterable(filt)
+        targets = None if targets is None else as_targets(model, targets)
+    if dropout is not None:
+        dropout = as_levels("dropout", dropout, model.n_outputs, model.A.dtype, most=1)
+    return Study(
+        model,
+        filt,
+        targets,
+        as_inputs(model, u, steps),
+        dropout,
+        as_pytree(noise),
+        as_pytree(statistic),
+    )
+
+
+def _chunk_size(study: Study) -> int:
+    """Enough runs to make products efficient, and few enough to bound the memory."""
+    (g, p), steps = study.plant.S.shape, len(study.u)
+    q = study.plant.n_states if study.targets is None else len(study.targets)
+    reduced = isinstance(study.filt, ReducedFilter)
+    small = study.filt._core.model if isinstance(study.filt, ReducedFilter) else study.filt
+    filters, r = len(small.A) if reduced and small.A.ndim == 3 else 1, small.n_states
+    # With dropout, each run has covariances of its own.
+    per_step = r * (4 + 3 * p + 2 * r) if study.dropout is not None else 4 * r
+    numbers = steps * (2 * (g + p + q) + 2 * filters * q) + min(steps, 256) * filters * per_step
+    return max(1, int(_CHUNK_BYTES / (numbers * study.u.dtype.itemsize)))
+
+
+@kernel()
+def _merged(a: Moments, b: Moments) -> Moments:
+    return a.merged(b)
+
+
+@kernel("runs")
+def _result(total: Any, kept: list, runs: int) -> tuple[Ensemble, Bool[Array, ""]]:
+    mean, stderr = total.mean, total.stderr
+    result = Ensemble(
+        mse=mean["mse"],
+        mse_stderr=stderr["mse"],
+        coverage=mean["coverage"],
+        bias=mean["bias"],
+        target_mse=mean["bias"] ** 2 + total.scatter["bias"] / total.count,
+        statistic=mean["statistic"],
+        statistic_stderr=stderr["statistic"],
+        runs=jax.tree.map(lambda *batches: jnp.concatenate(batches)[:runs], *kept),
+    )
+    return result, all_finite(result.mse)

@@ -1,0 +1,120 @@
+"""Tests of the innovations: error bars hold only if the model does."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammainc, gammaincc
+from jaxtyping import Array, Bool, Float, Int
+
+from .._filtering.kalman import filter_log
+from .._filtering.schedule import Steps
+from .._filtering.step import Gains
+from .._filtering.stepwise import Known
+from .._linalg.arrays import as_count
+from .._linalg.matrices import nonzero, row_dots
+from .._linalg.transforms import kernel, record
+from .._model.statespace import StateSpace
+from .._model.varying import TimeVarying, checked_run
+from .._reduced.filter import ReducedFilter, check_single
+
+_FALSE_ALARMS = 0.01  # over all the tests together
+_NOTICEABLE = 0.05  # a long log proves faults that are too small to matter
+
+
+@record
+class Diagnosis:
+    """If the model is right, each sensor's normalised innovations are white, with mean 0 and
+    variance 1. The p-values and flags have a row for each test: size, bias and whiteness.
+    """
+
+    normalised: Float[Array, "T p"]  # NaN where the reading is missing
+    count: Int[Array, " p"]
+    mean_square: Float[Array, " p"]
+    bias: Float[Array, " p"]
+    autocorrelation: Float[Array, "lags p"]  # from lag 1
+    p_values: Float[Array, "3 p"]
+    flags: Bool[Array, "3 p"]
+    passed: Bool[Array, ""]
+
+    def verdict(self, names: Any = None) -> str:
+        """In plain words, with the sensors called by `names` or by their numbers."""
+        flags, size, bias = map(np.asarray, (self.flags, self.mean_square, self.bias))
+        correlation, faults = np.asarray(self.autocorrelation), []
+        for j, name in enumerate(names or [f"sensor {j}" for j in range(len(size))]):
+            lag = int(np.argmax(abs(correlation[:, j])))
+            findings = (
+                f"{size[j]:.3g} times the expected mean square",
+                f"a bias of {bias[j]:+.2g} deviations",
+                f"a correlation of {correlation[lag, j]:+.2f} at lag {lag + 1}",
+            )
+            if flags[:, j].any():
+                faults.append(f"{name} has {', '.join(np.array(findings)[flags[:, j]])}")
+        if faults:
+            return f"The model does not fit, so distrust its error bars. In its innovations, {'; '.join(faults)}."
+        if not self.passed:
+            return "There are no readings with which to test the model."
+        return "The model fits: its innovations are white, unbiased and of the expected size."
+
+
+class _Innovations(NamedTuple):
+    """The `Report` of each innovation, and of its deviation."""
+
+    def means(self, gains: Gains, known: Known) -> tuple[Array, ...]:
+        return (known.innovation,)
+
+    def spreads(self, step: Steps) -> tuple[Array, ...]:
+        unused = step.gains.precisions == 0
+        eye = jnp.eye(len(unused), dtype=step.var.dtype)
+        root = jax.scipy.linalg.solve_triangular(
+            step.gains.whitener + eye * unused, eye, lower=True
+        )
+        return (jnp.where(unused, jnp.nan, jnp.sqrt(row_dots(root, root))),)
+
+
+def diagnose(
+    model: StateSpace | TimeVarying | ReducedFilter, y: Any, u: Any = None, *, lags: int = 20
+) -> Diagnosis:
+    """Test whether a model explains a log, sensor by sensor.
+
+    A test is flagged if it is significant (1 % over all of them) and also large enough to
+    matter (0.05). Given a reduced filter, this tests its small model, and so its order too.
+    """
+    if isinstance(model, ReducedFilter):
+        check_single(model)
+        model = model._core.model
+    found, status = filter_log(*checked_run(model, u, y=y), None, _Innovations())
+    status.check()
+    return _tests(found.means[0], found.spreads[0], as_count("lags", lags, 1))
+
+
+@kernel("lags")
+def _tests(innovation: Float[Array, "T p"], deviation: Float[Array, "T p"], lags: int) -> Diagnosis:
+    normalised = innovation / deviation
+    seen = ~jnp.isnan(normalised)
+    e, count = jnp.where(seen, normalised, 0), seen.sum(axis=0)
+    n = count.astype(e.dtype)
+    mean_square, bias = jnp.sum(e**2, axis=0) / n, e.sum(axis=0) / n
+    centred = jnp.where(seen, e - bias, 0)
+
+    def at_lag(lag: Array) -> tuple[Array, Array]:
+        both = seen & jnp.roll(seen, lag, axis=0) & (jnp.arange(len(e)) >= lag)[:, None]
+        return jnp.sum(centred * jnp.roll(centred, lag, axis=0) * both, axis=0), both.sum(axis=0)
+
+    # Box and Pierce's test, with each lag averaged over the pairs that the gaps leave it.
+    products, pairs = jax.lax.map(at_lag, jnp.arange(1, lags + 1))
+    correlation = products / nonzero(pairs * jnp.sum(centred**2, axis=0) / nonzero(n))
+    freedom = nonzero(jnp.sum(pairs > 0, axis=0).astype(e.dtype))
+    size = (n / 2, n * mean_square / 2)
+    p_values = jnp.stack(
+        [
+            2 * jnp.minimum(gammainc(*size), gammaincc(*size)),
+            jax.scipy.special.erfc(abs(bias) * jnp.sqrt(n / 2)),
+            gammaincc(freedom / 2, jnp.sum(pairs * correlation**2, axis=0) / 2),
+        ]
+    )
+    effects = abs(jnp.stack([mean_square - 1, bias, abs(correlation).max(axis=0)]))
+    flags = (p_values < _FALSE_ALARMS / p_values.size) & (effects > _NOTICEABLE)
+    passed = ~flags.any() & count.any()
+    return Diagnosis(normalised, count, mean_square, bias, correlation, p_values, flags, passed)
