@@ -19,6 +19,7 @@ LAYERS = {
     "_tuning": 4,
     "_ensembles": 4,
     "_files": 5,
+    "_plots": 5,
     "_cli": 6,
 }
 SNIPPET = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)

@@ -7,11 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
-from .._files.logs import Log
-from .._files.times import Grid, time_grid
+from .._files.logs import Log, Source
+from .._files.times import check_rising
 from .._model.statespace import StateSpace
-
-_MOST_STEPS = 10_000_000  # a mistyped year must not fill the memory with missing rows
+from .grid import Grid, time_grid
 
 
 class Records(NamedTuple):
@@ -19,6 +18,8 @@ class Records(NamedTuple):
     dt: float
     y: Float[np.ndarray, "T p"]
     u: Float[np.ndarray, "T m"]
+    sensors: list[str]
+    inputs: list[str]
 
 
 def records_for(model: StateSpace, log: Log, outputs: str, inputs: str) -> Records:
@@ -29,24 +30,37 @@ def records_for(model: StateSpace, log: Log, outputs: str, inputs: str) -> Recor
         raise ValueError(
             f"--outputs names {', '.join(twice)} twice; one reading cannot count as two."
         )
-    grid = _grid(log, model.dt)
+    rows = _rows(log, sensors, drives)
+    grid = _grid(log, rows, [log._sources[c] for c in sensors + drives], model.dt)
     y = np.full((len(grid.time), len(sensors)), np.nan)
-    y[grid.steps] = log.values[:, sensors]
-    u = np.empty((len(y), len(drives)))
+    y[grid.steps] = log.values[rows][:, sensors]
+    u, filled = np.empty((len(y), len(drives))), np.ones(len(y), bool)
+    filled[grid.steps] = np.isnan(log.values[rows][:, drives]).any(axis=1)
     for index, column in enumerate(drives):
-        u[:, index] = np.interp(np.arange(len(y)), grid.steps, _complete(log, column))
-    if skipped := len(y) - len(grid.steps):
+        values = log.values[rows, column]
+        u[:, index] = np.interp(
+            np.arange(len(y)), grid.steps[~np.isnan(values)], values[~np.isnan(values)]
+        )
+    if filled.any():
         warnings.warn(
-            f"The log skips {skipped:,} of {len(y):,} steps. Their readings count as missing"
-            + (", and their inputs are interpolated linearly." if drives else "."),
+            f"The log skips {filled.sum():,} of {len(y):,} steps. What it lacks there counts as "
+            + (
+                "missing readings, and as inputs interpolated linearly."
+                if drives
+                else "missing readings."
+            ),
             stacklevel=1,
         )
-    return Records(grid.time, grid.dt, y, u)
+    return Records(
+        grid.time, grid.dt, y, u, *([log.names[c] for c in cs] for cs in (sensors, drives))
+    )
 
 
 def _columns(log: Log, option: str, listed: str, needed: int) -> list[int]:
-    wanted = [name.strip() for name in next(csv.reader([listed], skipinitialspace=True), [])]
-    found = [_column(log, option, name) for name in wanted]
+    whole = (
+        [listed] if listed in log.names else next(csv.reader([listed], skipinitialspace=True), [])
+    )
+    found = [log._index(key.strip()) for key in whole]
     if len(found) != needed:
         raise ValueError(
             f"{option} names {len(found)} columns, but the model needs {needed}. "
@@ -55,41 +69,58 @@ def _columns(log: Log, option: str, listed: str, needed: int) -> list[int]:
     return found
 
 
-def _column(log: Log, option: str, name: str) -> int:
-    if name in log.names:
-        return log.names.index(name)
-    alike = [i for i, known in enumerate(log.names) if known.casefold() == name.casefold()]
-    if len(alike) != 1:
-        raise ValueError(
-            f"{option}: the log has no column {name!r}. It has: {', '.join(log.names)}."
+def _rows(log: Log, sensors: list[int], drives: list[int]) -> Int[np.ndarray, " T"]:
+    """Those that hold something chosen, over the time in which every input is logged.
+
+    A logger's event rows hold nothing, and come at odd times.
+    """
+    present = ~np.isnan(log.values)
+    for column in drives:
+        source = log._sources[column]
+        same_file = [c for c in sensors + drives if log._sources[c].path == source.path]
+        holes = present[:, same_file].any(axis=1) & ~present[:, column]
+        if holes.any() or not present[:, column].any():
+            line = source.lines[holes if holes.any() else source.lines > 0][0]
+            raise ValueError(
+                f"{source.path}: Line {line}: the input {log.names[column]} is missing. "
+                "Fill it in, or remove the row to have it interpolated."
+            )
+    if log.time is None and not drives:
+        return np.arange(len(present))
+    useful = present[:, sensors + drives].any(axis=1)
+    spans = [
+        np.flatnonzero(marks)[[0, -1]] for marks in (useful, *present[:, drives].T) if marks.any()
+    ]
+    first, last = (max(s[0] for s in spans), min(s[1] for s in spans)) if spans else (1, 0)
+    if first > last:
+        raise ValueError("The chosen columns hold no values at any time that they share.")
+    if outside := len(useful) - (last - first + 1):
+        warnings.warn(
+            f"{outside:,} rows at the ends of the log lack the chosen values; left out.",
+            stacklevel=1,
         )
-    return alike[0]
+    return first + np.flatnonzero(useful[first : last + 1])
 
 
-def _grid(log: Log, dt: float) -> Grid:
+def _grid(log: Log, rows: Int[np.ndarray, " T"], sources: list[Source], dt: float) -> Grid:
+    def place(row: int) -> str:
+        source = next(source for source in sources if source.lines[rows[row]])
+        return f"{source.path}: Line {source.lines[rows[row]]}"
+
+    path, _, lines = sources[0]
     if log.time is not None:
-        return time_grid(log.time, log._lines, dt, _MOST_STEPS)
+        check_rising(log.time[rows], path, lines[rows])
+        return time_grid(log.time[rows], dt, place)
     if not dt:
         raise ValueError(
             "The model is continuous, and the log has no time step at which to sample it. "
-            "Give the log a column named time."
+            "Name its column of times with --time."
         )
     # With no stamps, an empty line may be a step whose readings are all missing.
-    blank: Int[np.ndarray, " _"] = log._lines[:-1][np.diff(log._lines) > 1] + 1
-    if len(blank):
+    if len(blank := lines[:-1][np.diff(lines) > 1] + 1):
         raise ValueError(
-            f"Line {blank[0]} is empty, and the log has no time column. Remove it or write NaN."
+            f"{path}: Line {blank[0]} is empty, and there is no time column. "
+            "Remove it or write NaN."
         )
-    warnings.warn("The log has no time column, so each row is taken as one step.", stacklevel=1)
-    steps = np.arange(len(log.values))
-    return Grid(dt, steps * dt, steps)
-
-
-def _complete(log: Log, column: int) -> Float[np.ndarray, " T"]:
-    values = log.values[:, column]
-    if np.isnan(values).any():
-        raise ValueError(
-            f"Line {log._lines[np.isnan(values)][0]}: the input {log.names[column]} is missing. "
-            "Fill it in, or remove the row to have it interpolated."
-        )
-    return values
+    warnings.warn("The log has no time column (see --time), so each row is one step.", stacklevel=1)
+    return Grid(dt, np.arange(rows[0], rows[-1] + 1) * dt, rows - rows[0])

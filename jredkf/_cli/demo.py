@@ -1,6 +1,7 @@
 """`jredkf demo`: the temperature all along a rod, from three thermometers."""
 
 import time
+from pathlib import Path
 
 import click
 import jax
@@ -9,10 +10,13 @@ import numpy as np
 from .._model.discretize import discretize
 from .._model.simulate import simulate
 from .._model.statespace import StateSpace
+from .._plots.filters import plot_estimates
 from .._reduced.design import reduced_filter
 from .._reduced.estimate import estimate
 from .._reduction.parts import resting_state
-from .summary import filter_rows, show
+from .estimate import filter_rows
+from .figures import check_plot, drawing
+from .summary import show
 
 _CELLS, _STEPS = 100, 20_000
 
@@ -28,7 +32,8 @@ def _heat_rod() -> StateSpace:
     return StateSpace(A, rate * cells[-1], cells[[20, 50, 80]], G=draughts, Q=1e-3, R=0.1**2, dt=0)
 
 
-def run_demo() -> None:
+def run_demo(plot: Path | None) -> None:
+    check_plot(plot)
     started = time.perf_counter()
     click.echo(f"A heat rod of {_CELLS} cells, read by 3 thermometers that are good to 0.1 K.")
     click.echo("Designing a small filter and running it. The first run has to compile.\n")
@@ -37,9 +42,25 @@ def run_demo() -> None:
     plant = plant.replace(x0=resting_state(plant, u[0]))
     x, y = map(np.array, simulate(jax.random.key(0), plant, _STEPS, u))
     y[np.random.default_rng(0).random(y.shape) < 0.01] = np.nan
+    y[300:420] = np.nan
     filt = reduced_filter(plant, u=u)
     result = estimate(filt, y, u)
     error, var = np.asarray(result.mean) - x, np.asarray(result.var)
+    with drawing(plot, 1) as axes:
+        if axes:
+            shown = jax.tree.map(lambda rows: np.asarray(rows)[200:500], result)
+            minutes = np.arange(200, 500) * plant.dt / 60
+            plot_estimates(
+                shown,
+                [35],
+                time=minutes,
+                truth=x[200:500],
+                names=["a cell between two sensors"],
+                ax=axes[0],
+            )
+            axes[0].set(
+                xlabel="minutes", ylabel="K", title="All three sensors fail from minute 10 to 14"
+            )
     show(
         filter_rows(plant, filt, y)
         | {

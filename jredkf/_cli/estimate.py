@@ -2,60 +2,112 @@
 
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from .._files.atomic import check_destination, replacing
 from .._files.logs import read_log, write_table
-from .._files.models import read_fields
+from .._files.models import export_model, read_fields
+from .._files.variables import check_suffix
 from .._model.checks import check_noise
 from .._model.discretize import discretize
 from .._model.statespace import StateSpace
+from .._plots.filters import plot_estimates, plot_innovations, spread_evenly
 from .._reduced.design import reduced_filter
-from .._reduced.estimate import estimate
+from .._reduced.estimate import Estimate, estimate
+from .._reduced.filter import ReducedFilter
 from .._reduction.parts import resting_state
-from .columns import records_for
-from .summary import filter_rows, show
+from .._tuning.diagnostics import Diagnosis, diagnose
+from .columns import Records, records_for
+from .figures import check_plot, drawing
+from .summary import show
+
+_DIAGNOSIS_WORK = 1e11  # steps × n³, for a full filter that gaps keep from settling
 
 
-def run_estimate(
-    model: Path,
-    log: Path,
-    outputs: str,
-    inputs: str,
-    targets: str | None,
-    order: int | None,
-    tol: float | None,
-    method: str,
-    dt: float | None,
-    output: Path | None,
-) -> None:
+class Request(NamedTuple):
+    """The command's options."""
+
+    model: Path
+    logs: tuple[Path, ...]
+    outputs: str
+    inputs: str
+    targets: str | None
+    order: int | None
+    tol: float | None
+    method: str
+    tune: bool
+    resolution: str | None
+    save_model: Path | None
+    time_column: str | None
+    day_first: bool | None
+    dt: float | None
+    plot: Path | None
+    output: Path | None
+
+
+def run_estimate(request: Request) -> None:
     started = time.perf_counter()
-    if output is not None:
-        check_destination(output, model, log)
-    fields = read_fields(model, dt)
+    written = _checked_destinations(request)
+    fields = read_fields(request.model, request.dt)
     plant = StateSpace(**fields)
+    if request.tune:  # tuning needs no guess
+        plant = plant.replace(**{name: 1 for name in ("Q", "R") if name not in fields})
     check_noise(plant)
-    states = _states(targets, plant.n_states)
-    stamps, step, y, u = records_for(plant, read_log(log), outputs, inputs)
-    plant = plant if plant.dt else discretize(plant, step)
+    states = _states(request.targets, plant.n_states)
+    log = read_log(request.logs, time=request.time_column, day_first=request.day_first)
+    records = records_for(plant, log, request.outputs, request.inputs)
+    plant, y, u = plant if plant.dt else discretize(plant, records.dt), records.y, records.u
+    given_x0 = plant.x0
+    rows: dict[str, str] = {}
     if "x0" not in fields and plant.n_inputs:
         plant = plant.replace(x0=resting_state(plant, u[0]))
+    if request.tune:
+        from .tuning import tuned  # optax is slow to import
+
+        plant, rows = tuned(plant, records, request.resolution)
     typical = u if plant.n_inputs else None
-    filt = reduced_filter(plant, order, tol=tol, method=method, targets=states, u=typical)
-    result = estimate(filt, y, u)
-    if output is not None:
-        columns = _named(states, np.asarray(result.mean), np.sqrt(np.asarray(result.var)))
-        with replacing(output) as file:
-            write_table(file, stamps, columns)
+    filt = reduced_filter(
+        plant, request.order, tol=request.tol, method=request.method, targets=states, u=typical
+    )
+    result, diagnosis = estimate(filt, y, u), _diagnosis(plant, records)
+
+    _draw(request.plot, states, result, diagnosis, records)
+    if request.save_model is not None:
+        export_model(request.save_model, plant.replace(x0=given_x0))
+    if request.output is not None:
+        with replacing(request.output) as file:
+            write_table(file, records.time, _named(states, result))
+    tested = len(diagnosis.normalised)
+    scope = f" (First {tested:,} steps.)" * (tested < len(y))
     show(
-        filter_rows(plant, filt, y)
+        {"sensors": ", ".join(records.sensors), "inputs": ", ".join(records.inputs) or "none"}
+        | rows
+        | filter_rows(plant, filt, y)
         | {
-            "written": f"{output}" if output else "nothing; add -o estimates.csv to keep them",
+            "fit": diagnosis.verdict(records.sensors) + scope,
+            "written": ", ".join(map(str, written)) or "nothing; add -o estimates.csv to keep them",
             "time": f"{time.perf_counter() - started:.1f} s",
         }
     )
+
+
+def _checked_destinations(request: Request) -> list[Path]:
+    if request.resolution is not None and not request.tune:
+        raise ValueError("--resolution sets a floor for --tune, so it needs that too.")
+    paths = [
+        path for path in (request.output, request.save_model, request.plot) if path is not None
+    ]
+    for path in paths:
+        check_destination(path, request.model, *request.logs)
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise ValueError("-o, --save-model and --plot must name different files.")
+    if request.save_model is not None:
+        check_suffix(request.save_model)
+    check_plot(request.plot)
+    return paths
 
 
 def _states(listed: str | None, n: int) -> list[int]:
@@ -69,10 +121,54 @@ def _states(listed: str | None, n: int) -> list[int]:
     return list(dict.fromkeys(map(int, items)))
 
 
-def _named(
-    states: list[int], mean: Float[np.ndarray, "T q"], std: Float[np.ndarray, "T q"]
-) -> dict[str, Float[np.ndarray, " T"]]:
-    columns = {}
+def _diagnosis(plant: StateSpace, records: Records) -> Diagnosis:
+    """Of the full model: a filter cut down for a few targets need not explain every sensor."""
+    steps = (
+        max(1000, int(_DIAGNOSIS_WORK / plant.n_states**3)) if np.isnan(records.y).any() else None
+    )
+    return diagnose(plant, records.y[:steps], records.u[:steps])
+
+
+def _draw(
+    path: Path | None, states: list[int], result: Estimate, diagnosis: Diagnosis, records: Records
+) -> None:
+    with drawing(path, 2) as axes:
+        if axes:
+            shown, stamps = spread_evenly(len(states)), records.time
+            names = [f"x{states[j]}" for j in shown]
+            plot_estimates(
+                result,
+                shown,
+                time=stamps,
+                names=names,
+                readings=records.y,
+                reading_names=records.sensors,
+                ax=axes[0],
+            )
+            plot_innovations(
+                diagnosis,
+                time=stamps[: len(diagnosis.normalised)],
+                names=records.sensors,
+                ax=axes[1],
+            )
+            axes[1].sharex(axes[0])
+            axes[1].figure.autofmt_xdate()
+
+
+def _named(states: list[int], result: Estimate) -> dict[str, Float[np.ndarray, " T"]]:
+    mean, std, columns = np.asarray(result.mean), np.sqrt(np.asarray(result.var)), {}
     for index, state in enumerate(states):
         columns[f"x{state}"], columns[f"x{state}_std"] = mean[:, index], std[:, index]
     return columns
+
+
+def filter_rows(
+    plant: StateSpace, filt: ReducedFilter, y: Float[np.ndarray, "T p"]
+) -> dict[str, str]:
+    missing = np.isnan(y)
+    return {
+        "order": f"{filt.order} of {plant.n_states} states ({filt.method})",
+        "error": f"{float(filt.error_ratio):.4f} times the full filter's mean squared error",
+        "log": f"{len(y):,} steps of {plant.dt:g}",
+        "missing": f"{missing.sum():,} of {missing.size:,} readings ({missing.mean():.1%})",
+    }

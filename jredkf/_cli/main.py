@@ -8,11 +8,14 @@ from typing import Any
 
 import click
 
+from .summary import printable
+
 _FILE = click.Path(dir_okay=False, path_type=Path)
 _DT = click.option("--dt", type=float, help="The model's sample time, if its file gives none.")
 _MARGIN = click.option(
     "--margin", type=float, help="How near the boundary a pole counts as unstable."
 )
+_PLOT = click.option("--plot", type=_FILE, help="Draw the result in this .png, .svg or .pdf file.")
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -22,17 +25,18 @@ def commands() -> None:
 
 
 @commands.command()
-def demo() -> None:
+@_PLOT
+def demo(plot: Path | None) -> None:
     """Do the whole job on a built-in heat rod."""
     _start_jax()
     from .demo import run_demo
 
-    run_demo()
+    run_demo(plot)
 
 
 @commands.command()
 @click.argument("model", type=_FILE)
-@click.argument("log", type=_FILE)
+@click.argument("logs", type=_FILE, nargs=-1, required=True, metavar="LOG...")
 @click.option("--outputs", required=True, help="The sensors' columns, in the order of C's rows.")
 @click.option("--inputs", default="", help="The inputs' columns, in the order of B's columns.")
 @click.option("--targets", help="The states to estimate, counted from 0.  [default: all]")
@@ -44,17 +48,24 @@ def demo() -> None:
     default="innovations",
     show_default=True,
 )
+@click.option("--tune", is_flag=True, help="First fit the noise levels to the log.")
+@click.option("--resolution", help="With --tune, the sensors' step size, which floors their noise.")
+@click.option("--save-model", type=_FILE, help="Keep the model as filtered: sampled and tuned.")
+@click.option("--time", "time_column", help="The column of times, if it is not found.")
+@click.option("--day-first/--month-first", default=None, help="How to read 01/02/2024.")
 @_DT
+@_PLOT
 @click.option("-o", "--output", type=_FILE, help="The CSV file for the estimates.")
 def estimate(**options: Any) -> None:
     """Estimate states of MODEL (.mat, .npz or .json) from the readings in LOG.
 
-    Lists are separated by commas, as in --outputs d10,d30.
+    Columns go by name or by place, counted from 1, with commas between: --outputs d10,d30.
+    Several logs are joined on time.
     """
     _start_jax()
-    from .estimate import run_estimate
+    from .estimate import Request, run_estimate
 
-    run_estimate(**options)
+    run_estimate(Request(**options))
 
 
 @commands.command()
@@ -67,6 +78,7 @@ def estimate(**options: Any) -> None:
 @_MARGIN
 @_DT
 @click.option("-o", "--output", type=_FILE, required=True, help="A .mat, .npz or .json file.")
+@_PLOT
 def reduce(**options: Any) -> None:
     """Write a smaller model with nearly the response of MODEL."""
     _start_jax()
@@ -79,6 +91,7 @@ def reduce(**options: Any) -> None:
 @click.argument("model", type=_FILE)
 @_MARGIN
 @_DT
+@_PLOT
 def inspect(**options: Any) -> None:
     """Show the size, stability, minimal order and Hankel singular values of MODEL."""
     _start_jax()
@@ -121,13 +134,13 @@ def main(arguments: list[str] | None = None) -> int:
         return _fail(f"{error.filename}: {error.strerror}." if error.filename else str(error))
     except MemoryError:
         return _fail("Out of memory. Ask for fewer --targets, or split the log.")
-    except (ValueError, RuntimeError) as error:
+    except (ValueError, RuntimeError, ImportError) as error:
         return _fail(str(error))
     for notice in notices:
-        print(f"note: {notice.message}", file=sys.stderr)
+        print("note:", printable(str(notice.message)), file=sys.stderr)
     return 0
 
 
 def _fail(message: str, status: int = 1) -> int:
-    print("error:", *message.split(), file=sys.stderr)
+    print("error:", printable(message), file=sys.stderr)
     return status

@@ -5,11 +5,14 @@ from pathlib import Path
 import numpy as np
 
 from .._files.atomic import check_destination
-from .._files.models import check_model_suffix, load_model, write_model
+from .._files.models import export_model, load_model
+from .._files.variables import check_suffix
 from .._model.statespace import StateSpace
+from .._plots.models import plot_hankel_values, plot_response
 from .._reduction.hankel import hankel_singular_values
 from .._reduction.minimal import Properties, properties
 from .._reduction.reduce import reduce
+from .figures import check_plot, drawing
 from .summary import show
 
 _SHOWN = 8
@@ -23,15 +26,25 @@ def run_reduce(
     margin: float | None,
     dt: float | None,
     output: Path,
+    plot: Path | None,
 ) -> None:
     check_destination(output, model)
-    check_model_suffix(output)
+    check_suffix(output)
+    check_plot(plot, model)
     full = load_model(model, dt)
     reduction = reduce(full, order, tol=tol, method=method, margin=margin)
     if not reduction.model.n_states:
         raise ValueError("No state would be left. Raise --order, or lower --tol.")
     after = properties(reduction.model, margin=margin)
-    write_model(
+    with drawing(plot, 2) as axes:
+        if axes:
+            plot_hankel_values(
+                reduction.hsv,
+                kept=reduction.model.n_states - full.n_states + len(reduction.hsv),
+                ax=axes[0],
+            )
+            plot_response(full, reduction.model, ax=axes[1])
+    export_model(
         output,
         reduction.model,
         project=reduction.project,
@@ -49,10 +62,16 @@ def run_reduce(
     )
 
 
-def run_inspect(model: Path, margin: float | None, dt: float | None) -> None:
+def run_inspect(model: Path, margin: float | None, dt: float | None, plot: Path | None) -> None:
+    check_plot(plot, model)
     plant = load_model(model, dt)
     found = properties(plant, margin=margin)
     values = np.asarray(hankel_singular_values(plant, margin=margin))
+    with drawing(plot, 1 + bool(plant.n_inputs)) as axes:
+        if axes:
+            plot_hankel_values(values, ax=axes[0])
+        if axes and plant.n_inputs:
+            plot_response(plant, ax=axes[1])
     noise = [name for name in ("Q", "R", "P0") if getattr(plant, name) is not None]
     show(
         {

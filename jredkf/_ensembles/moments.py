@@ -12,30 +12,30 @@ from .._linalg.matrices import nonzero
 class Moments(NamedTuple):
     """Of a pytree of arrays. The scatter is the sum of squares about the mean."""
 
-    count: Float[Array, ""]
+    size: Float[Array, ""]
     mean: Any
     scatter: Any
 
     @staticmethod
     def of(samples: Any, valid: Bool[Array, " batch"], dtype: Any) -> "Moments":
-        count = valid.sum().astype(dtype)
+        size = valid.sum().astype(dtype)
 
         def total(x: Array) -> Array:
             return jnp.sum(jnp.where(valid.reshape(-1, *[1] * (x.ndim - 1)), x, 0), 0, dtype)
 
-        mean = jax.tree.map(lambda x: total(x) / nonzero(count), samples)
-        return Moments(count, mean, jax.tree.map(lambda x, m: total((x - m) ** 2), samples, mean))
+        mean = jax.tree.map(lambda x: total(x) / nonzero(size), samples)
+        return Moments(size, mean, jax.tree.map(lambda x, m: total((x - m) ** 2), samples, mean))
 
     def merged(self, other: "Moments") -> "Moments":
-        count = self.count + other.count
-        share = other.count / nonzero(count)
+        size = self.size + other.size
+        share = other.size / nonzero(size)
         gap = jax.tree.map(jnp.subtract, other.mean, self.mean)
         mean = jax.tree.map(lambda m, d: m + share * d, self.mean, gap)
         scatter = jax.tree.map(
-            lambda a, b, d: a + b + self.count * share * d**2, self.scatter, other.scatter, gap
+            lambda a, b, d: a + b + self.size * share * d**2, self.scatter, other.scatter, gap
         )
-        return Moments(count, mean, scatter)
+        return Moments(size, mean, scatter)
 
     @property
     def stderr(self) -> Any:
-        return jax.tree.map(lambda s: jnp.sqrt(s / (self.count * (self.count - 1))), self.scatter)
+        return jax.tree.map(lambda s: jnp.sqrt(s / (self.size * (self.size - 1))), self.scatter)

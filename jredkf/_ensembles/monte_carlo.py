@@ -10,8 +10,9 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._linalg.arrays import as_count, as_levels
 from .._linalg.transforms import all_finite, as_pytree, is_concrete, kernel, record, require
-from .._model.checks import as_inputs, check_filterable, promoted
+from .._model.checks import check_filterable, promoted
 from .._model.statespace import StateSpace
+from .._model.varying import checked_run
 from .._reduced.filter import ReducedFilter, check_fits
 from .._reduced.reference import as_targets
 from .moments import Moments
@@ -58,6 +59,7 @@ def monte_carlo(
     Args:
         filt: A reduced filter, a sweep of them (all on the same noise), or a model whose
             full filter is to be run.
+        u: The inputs of every run. Without it they are zero.
         targets: For a full filter, as in `reduced_filter`. A reduced filter has its own.
         noise: `noise(key, (steps, g + p))` draws in place of standard normals: g columns for
             w, then p for v. The plant's covariances then scale and mix them.
@@ -123,7 +125,7 @@ def _checked_study(
         model,
         filt,
         targets,
-        as_inputs(model, u, steps),
+        checked_run(model, u, steps=steps)[3],
         dropout,
         as_pytree(noise),
         as_pytree(statistic),
@@ -156,7 +158,7 @@ def _result(total: Any, kept: list, runs: int) -> tuple[Ensemble, Bool[Array, ""
         mse_stderr=stderr["mse"],
         coverage=mean["coverage"],
         bias=mean["bias"],
-        target_mse=mean["bias"] ** 2 + total.scatter["bias"] / total.count,
+        target_mse=mean["bias"] ** 2 + total.scatter["bias"] / total.size,
         statistic=mean["statistic"],
         statistic_stderr=stderr["statistic"],
         runs=jax.tree.map(lambda *batches: jnp.concatenate(batches)[:runs], *kept),

@@ -29,7 +29,7 @@ def run_batch(
     if mesh is None:
         return _run_chunks(study, key, first, runs, chunk, chunks, keep)
 
-    def on_device(study: Study, key: PRNGKeyArray, first: Array, runs: Array) -> tuple:
+    def on_device(study: Study, key: PRNGKeyArray, first: Any, runs: Any) -> tuple:
         first += jax.lax.axis_index(mesh.axis_names) * chunk * chunks
         own = _run_chunks(study, key, first, runs, chunk, chunks, keep)
         moments, kept = jax.lax.all_gather(own, mesh.axis_names)

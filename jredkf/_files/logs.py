@@ -1,28 +1,32 @@
-"""Reading a sensor log from a text table."""
+"""Sensor logs: named columns of numbers, against time."""
 
 import csv
-import io
 import os
 import re
 import warnings
-from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int, Shaped
 
-from .text import read_text
-from .times import DATE, parse_dates
+from .tables import MISSING, Table, read_table
+from .times import CLOCK, DATE, merged_times, parse_clock, parse_dates
 
-_MISSING = ["", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "?"]
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 _TIME_NAME = re.compile(
-    r"(?i:time|timestamp|seconds|elapsed)(\s*[(\[].*|_s|_sec)?|t(\s*[(\[]s[)\]])?"
+    r"(?i:time|timestamp|seconds|elapsed)(\s*[(\[].*|_s|_sec)?|t(\s*[(\[]s[)\]]|_s)?"
 )
-_SAMPLE_LINES = 200
+
+
+class Source(NamedTuple):
+    """Where a column came from."""
+
+    path: Path
+    number: int  # its place, from 1, counting on through each file
+    lines: Int[np.ndarray, " T"]  # 0 for a time at which the file has no row
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,88 +36,107 @@ class Log:
     time: Shaped[np.ndarray, " T"] | None
     names: tuple[str, ...]
     values: Float[np.ndarray, "T columns"]  # NaN where a value is missing
-    _lines: Int[np.ndarray, " T"] = field(repr=False)  # of each row in the file
+    _sources: tuple[Source, ...] = field(repr=False)
+
+    def columns(self, *keys: str | int) -> Float[np.ndarray, "T keys"]:
+        """Chosen by name, in any letter case, or by place in the file, counted from 1."""
+        return self.values[:, [self._index(key) for key in keys]]
+
+    def _index(self, key: str | int) -> int:
+        return _find(key, self.names, [source.number for source in self._sources])
 
 
-def read_log(path: str | os.PathLike) -> Log:
-    """Read a table with a row of column names and one row for each time.
+def _find(key: str | int, names: Sequence[str], numbers: Sequence[int]) -> int:
+    for spelt in (str, str.casefold):
+        alike = [i for i, name in enumerate(names) if spelt(name) == spelt(str(key))]
+        if isinstance(key, str) and len(alike) == 1:
+            return alike[0]
+    if str(key).isdecimal() and int(key) in numbers:
+        return numbers.index(int(key))
+    listed = ", ".join(f"{name} ({number})" for name, number in zip(names, numbers, strict=True))
+    raise ValueError(f"The log has no column {key!r}. It has: {listed}.")
 
-    The time is the first column that holds dates or is named `time` or `t`. Columns of text
-    are left out, with a warning. Any other cell that is not a number is an error.
+
+def read_log(
+    path: str | os.PathLike | Sequence[str | os.PathLike],
+    *,
+    time: str | int | None = None,
+    day_first: bool | None = None,
+) -> Log:
+    """Read a text table or an .xlsx sheet. A list of files is joined on time.
+
+    Columns of text are left out, with a warning. Any other cell that is not a number is an error.
+
+    Args:
+        time: The column of times, by name or place. The default is the first that holds
+            dates, or else one named `time` or `t`.
+        day_first: Whether 01/02/2024 is in February. Needed only if the data cannot tell.
     """
-    text = read_text(Path(path))
-    try:
-        return _parse(text)
-    except (ValueError, csv.Error) as error:
-        raise ValueError(f"{path}: {str(error).strip()}") from None
+    logs, before = [], 0
+    for each in map(Path, [path] if isinstance(path, str | os.PathLike) else path):
+        try:
+            table = read_table(each)
+            logs.append(_parsed(table, each, before, time, day_first))
+        except (ValueError, csv.Error) as error:
+            raise ValueError(f"{each}: {str(error).strip()}") from None
+        before += len(table.header)
+    if not logs:
+        raise ValueError("path lists no files.")
+    return logs[0] if len(logs) == 1 else _joined(logs)
 
 
-def _parse(text: str) -> Log:
-    separator, header, skipped = _layout(text.split("\n", _SAMPLE_LINES)[:_SAMPLE_LINES])
-    cells, names = _cells(text, separator, len(header), skipped), _distinct(header)
-    cells = cells[[c for c in cells if header[c] or (cells[c] != "").any()]]
-    comma = separator != "," and any(
+def _parsed(
+    table: Table, path: Path, before: int, key: str | int | None, day_first: bool | None
+) -> Log:
+    header, names = table.header, _distinct(table.header)
+    cells = table.cells[[c for c in table.cells if header[c] or (table.cells[c] != "").any()]]
+    comma = table.separator != "," and any(
         cells[c].str.fullmatch(r"[-+]?\d*,\d+([eE].+)?").any() for c in cells
     )
-    if comma and separator != ";":
+    if comma and table.separator != ";":
         warnings.warn("Commas in the log's numbers are read as decimal marks.", stacklevel=3)
-    dated = [c for c in cells if DATE.match(cells[c].iloc[0])]
-    named = [c for c in cells if _TIME_NAME.fullmatch(names[c])]
-    time = None
-    if dated:
-        stamps = cells.pop(dated[0])
-        if dated[0] + 1 in cells and re.match(r"\d+:\d\d", cells[dated[0] + 1].iloc[0]):
-            stamps = stamps + " " + cells.pop(dated[0] + 1)
-        time = parse_dates(stamps)
-    elif named:
-        time = _numbers(cells.pop(named[0]), names[named[0]], comma, required=True)
-    columns = {names[c]: _numbers(cells[c], names[c], comma) for c in cells}
-    if words := [name for name, values in columns.items() if values is None]:
+    time, clock = None, _time_column(cells, names, key)
+    if clock is not None:
+        stamps = cells.pop(clock)
+        if DATE.match(stamps.iloc[0]):
+            if clock + 1 in cells and CLOCK.match(cells[clock + 1].iloc[0]):
+                stamps = stamps + " " + cells.pop(clock + 1)
+            time = parse_dates(stamps, day_first)
+        elif CLOCK.match(stamps.iloc[0]):
+            time = parse_clock(stamps)
+        else:
+            time = _numbers(stamps, names[clock], comma, required=True)
+    columns = {c: _numbers(cells[c], names[c], comma) for c in cells}
+    if words := [names[c] for c, values in columns.items() if values is None]:
         warnings.warn(f"Columns of text are left out: {', '.join(words)}.", stacklevel=3)
-    kept = {name: values for name, values in columns.items() if values is not None}
+    kept = {c: values for c, values in columns.items() if values is not None}
     if not kept:
         raise ValueError("No column holds numbers.")
-    return Log(time, tuple(kept), np.column_stack(list(kept.values())), cells.index.to_numpy())
+    sources = tuple(Source(path, before + c + 1, cells.index.to_numpy()) for c in kept)
+    return Log(time, tuple(names[c] for c in kept), np.column_stack(list(kept.values())), sources)
 
 
-def _layout(lines: list[str]) -> tuple[str, list[str], int]:
-    """The separator, the column names and the number of lines above the data."""
-
-    def split(line: str, separator: str) -> list[str]:
-        cells = next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True), [])
-        return [cell.strip() for cell in cells]
-
-    filled = [line for line in lines if line.strip()]
-    if not filled:
-        raise ValueError("The file is empty.")
-    separator = next(
-        (s for s in "\t;,| " if 2 * sum(s in line for line in filled) > len(filled)), ","
-    )
-    rows = [split(line, separator) for line in lines]
-    width = Counter(len(row) for row in rows if any(row)).most_common(1)[0][0]
-
-    first = next((index for index, row in enumerate(rows) if _is_data(row)), None)
-    if first is None:
-        raise ValueError(
-            "No rows of data were found. The first column must hold numbers, "
-            "or times such as 2016-06-27 14:00:00."
-        )
-    # Titles leave most cells empty, and a row of units comes after the names.
-    above = (row for row in rows[:first] if len(row) >= width and sum(map(bool, row)) > width // 2)
-    header = next(above, [""] * width)
-    for line, row in enumerate(rows[:first], start=1):
-        if row is not header and len(row) == width > 2 and any(map(_NUMBER.fullmatch, row[2:])):
-            raise ValueError(f"Line {line}: {row[0]!r} is neither a time nor a number.")
-    return separator, header, first
+def _time_column(cells: pd.DataFrame, names: list[str], key: str | int | None) -> int | None:
+    if key is not None:
+        return cells.columns[_find(key, [names[c] for c in cells], [c + 1 for c in cells])]
+    stamped = [c for pattern in (DATE, CLOCK) for c in cells if pattern.match(cells[c].iloc[0])]
+    return next(iter(stamped + [c for c in cells if _TIME_NAME.fullmatch(names[c])]), None)
 
 
-def _is_data(row: list[str]) -> bool:
-    if not row:
-        return False
-    has_number = any(map(_NUMBER.fullmatch, row))
-    led_by_a_value = _NUMBER.fullmatch(row[0]) or DATE.match(row[0])
-    led_by_a_gap = row[0].lower() in _MISSING and (has_number or len(row) == 1 and row[0])
-    return bool(led_by_a_value or led_by_a_gap or has_number and any(map(DATE.match, row)))
+def _joined(logs: list[Log]) -> Log:
+    """Every time that any file has. A column is NaN where its own file has no row."""
+    times = [log.time for log in logs if log.time is not None]
+    if len(times) < len(logs) or len({time.dtype.kind for time in times}) > 1:
+        raise ValueError("To be joined, every log needs a time column: all dates, or all numbers.")
+    time, rows = merged_times(times, [log._sources[0][::2] for log in logs])
+    values, sources = [], []
+    for log, own in zip(logs, rows, strict=True):
+        values.append(np.full((len(time), len(log.names)), np.nan))
+        lines = np.zeros(len(time), int)
+        values[-1][own], lines[own] = log.values, log._sources[0].lines
+        sources += [source._replace(lines=lines) for source in log._sources]
+    names = _distinct([name for log in logs for name in log.names])
+    return Log(time, tuple(names), np.hstack(values), tuple(sources))
 
 
 def _distinct(header: list[str]) -> list[str]:
@@ -128,26 +151,6 @@ def _distinct(header: list[str]) -> list[str]:
     return names
 
 
-def _cells(text: str, separator: str, width: int, skipped: int) -> pd.DataFrame:
-    """The data as trimmed text, indexed by line number, without blank rows."""
-    body = text.split("\n", skipped)[-1]
-    # A made-up first row fixes the width, with one column spare for a trailing separator.
-    cells = pd.read_csv(
-        io.StringIO(separator.join("0" * (width + 1)) + "\n" * (skipped or 1) + body),
-        sep=separator,
-        header=None,
-        dtype=str,
-        na_filter=False,
-        skip_blank_lines=False,
-        skipinitialspace=True,
-    ).fillna("")
-    cells.index += 1 if skipped else 0
-    cells = cells.iloc[1:].apply(lambda column: column.str.strip())
-    if (spare := cells.pop(width) != "").any():
-        raise ValueError(f"Line {spare.idxmax()} has more cells than the header has names.")
-    return cells[(cells != "").any(axis=1)]
-
-
 def _numbers(
     cells: pd.Series, name: str, comma: bool, required: bool = False
 ) -> Float[np.ndarray, " T"] | None:
@@ -156,7 +159,7 @@ def _numbers(
     if comma:
         plain = plain.str.replace(".", "!", regex=False).str.replace(",", ".")
     numeric = pd.to_numeric(plain, errors="coerce").notna()
-    faulty = ~numeric if required else ~numeric & ~cells.str.lower().isin(_MISSING)
+    faulty = ~numeric if required else ~numeric & ~cells.str.lower().isin(MISSING)
     if faulty.any() and not required and not cells.str.match(r"[-+]?[.,]?\d").any():
         return None
     values = plain.where(numeric, "nan").to_numpy(dtype=object).astype(float)  # correctly rounded

@@ -1,6 +1,5 @@
-"""Models in a .mat, .npz or JSON file."""
+"""Models in the .mat, .npz and JSON files of other tools."""
 
-import json
 import os
 import warnings
 from pathlib import Path
@@ -9,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from .._linalg.arrays import as_level, as_matrix, as_square
+from .._model.checks import check_model
+from .._model.limits import check_limit
 from .._model.statespace import MATRICES, StateSpace
-from .atomic import replacing
-from .text import read_text
+from .variables import read_variables, write_variables
 
 _NAMES = {name.lower(): name for name in (*MATRICES, "E", "dt", "Ts")}
-_VERSION_NAME, _VERSION = "jredkf_format", 1
 
 
 def load_model(path: str | os.PathLike, dt: float | None = None) -> StateSpace:
@@ -26,114 +25,94 @@ def load_model(path: str | os.PathLike, dt: float | None = None) -> StateSpace:
     return StateSpace(**read_fields(Path(path), dt))
 
 
+def export_model(path: str | os.PathLike, model: StateSpace, **extras: Any) -> None:
+    """Write a model for MATLAB, Simulink or `load_model`, with any extra arrays beside it.
+
+    The name's ending picks .mat, .npz or .json. A zero `x0` or `S` is left out.
+    """
+    check_model(model)
+    if clashes := [name for name in extras if name.lower() in _NAMES]:
+        raise ValueError(f"An extra cannot be named {clashes[0]}: that name belongs to the model.")
+    given = {name: getattr(model, name) for name in MATRICES} | {"Ts": model.dt} | extras
+    arrays = {name: np.asarray(value) for name, value in given.items() if value is not None}
+    write_variables(
+        Path(path), {k: v for k, v in arrays.items() if k not in ("x0", "S") or v.any()}
+    )
+
+
 def read_fields(path: Path, dt: float | None) -> dict[str, Any]:
     """The arguments of `StateSpace` that the file gives."""
-    variables = _variables(path)
-    if np.ravel(variables.get(_VERSION_NAME, _VERSION)).tolist() != [_VERSION]:
-        raise ValueError(f"{path} was written in a later format. Upgrade jredkf to read it.")
-    fields = _by_name(path, variables)
+    fields = _by_name(path, _holder_of_model(path, read_variables(path, _NAMES.keys())))
+    check_limit("STATES", max(getattr(fields["A"], "shape", ()), default=0), str(path))
     fields["dt"] = _sample_time(path, [fields.pop(k) for k in ("dt", "Ts") if k in fields], dt)
-    if "S" in fields and "Q" not in fields:
-        # Reduction benchmarks keep their Gramians' factors under these names.
-        unused = [name for name in ("R", "S") if fields.pop(name, None) is not None]
+    _from_matlab(fields)
+    if unused := _not_noise(fields):
         warnings.warn(
-            f"{path} has no Q, so {' and '.join(unused)} cannot be noise; left out.", stacklevel=3
+            f"{path}: {' and '.join(unused)} cannot be noise terms here; left out.", stacklevel=3
         )
+    fields = {name: value for name, value in fields.items() if name not in unused}
     if "E" in fields:
         fields |= _without_mass(path, fields.pop("E"), fields)
     return {"B": None} | fields
 
 
-def check_model_suffix(path: Path) -> None:
-    if path.suffix.lower() not in (".mat", ".npz", ".json"):
-        raise ValueError(f"{path}: a model file's name must end in .mat, .npz or .json.")
+def _holder_of_model(path: Path, variables: dict[str, Any]) -> dict[str, Any]:
+    """The top level or the one struct that has an A. A struct inherits what it lacks."""
 
+    def has_dynamics(value: Any) -> bool:
+        return isinstance(value, dict) and any(name.lower() == "a" for name in value)
 
-def write_model(path: Path, model: StateSpace, **extras: Any) -> None:
-    """Write the variables that `load_model` reads, with the format's version and any extras."""
-    import scipy.io
-
-    given = {name: getattr(model, name) for name in MATRICES} | {"Ts": model.dt} | extras
-    if model.Q is None:
-        del given["S"]
-    variables: dict[str, Any] = {k: np.asarray(v) for k, v in given.items() if v is not None}
-    variables[_VERSION_NAME] = np.asarray(_VERSION)
-    with replacing(path) as file:
-        if path.suffix.lower() == ".mat":
-            scipy.io.savemat(file, variables, oned_as="column")
-        elif path.suffix.lower() == ".npz":
-            np.savez(file, **variables)
-        else:
-            file.write(json.dumps({k: v.tolist() for k, v in variables.items()}).encode())
-
-
-def _variables(path: Path) -> dict[str, Any]:
-    check_model_suffix(path)
-    readers = {".mat": _read_mat, ".npz": _read_npz, ".json": _read_json}
-    path.open("rb").close()  # a missing file is reported as such, not as a damaged one
-    try:
-        return readers[path.suffix.lower()](path)
-    except NotImplementedError:
-        raise ValueError(
-            f"{path} is a v7.3 file. In MATLAB, save it with the option '-v7'."
-        ) from None
-    except MemoryError:
-        raise
-    except Exception as error:  # each library has its own kinds of failure on a damaged file
-        raise ValueError(f"{path} cannot be read as a {path.suffix} file: {error}") from error
-
-
-def _read_mat(path: Path) -> dict[str, Any]:
-    import scipy.io
-
-    with path.open("rb") as file, warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)  # about the class of sparse results
-        return scipy.io.loadmat(file)
-
-
-def _read_npz(path: Path) -> dict[str, Any]:
-    with np.load(path, allow_pickle=False) as file:
-        return {name: file[name] for name in file if name.lower() in (*_NAMES, _VERSION_NAME)}
-
-
-def _read_json(path: Path) -> dict[str, Any]:
-    return dict(json.loads(read_text(path)))
+    if has_dynamics(variables):
+        return variables
+    structs = [name for name, value in variables.items() if has_dynamics(value)]
+    if len(structs) > 1:
+        raise ValueError(f"{path} holds several models: {', '.join(structs)}. Save one to a file.")
+    return variables | variables[structs[0]] if structs else variables
 
 
 def _by_name(path: Path, variables: dict[str, Any]) -> dict[str, Any]:
-    """Other letter cases count only in a file without `A`: beside it, `q` is something else."""
-    if "A" not in variables:
-        variables = {_NAMES.get(name.lower(), name): value for name, value in variables.items()}
-    fields = {k: v for k, v in variables.items() if k in _NAMES.values() and not _is_empty(v)}
+    """Beside a capital A, B and C, a small `g` or `r` is more likely gravity or an order."""
+    variables = {name: value for name, value in variables.items() if not _is_empty(value)}
+    fields = {name: value for name, value in variables.items() if name in _NAMES.values()}
+    capitals = {"A", "C"} <= fields.keys() and ("B" in fields or "b" not in variables)
+    for name, value in variables.items():
+        proper = _NAMES.get(name.lower())
+        if proper is None or proper in fields:
+            continue
+        if capitals and len(name) == 1:
+            warnings.warn(f"{path}: {name} is left out; name it {proper} to use it.", stacklevel=4)
+        else:
+            fields[proper] = value
     for name in ("A", "C"):
         if name not in fields:
-            found = ", ".join(k for k in variables if not k.startswith("__")) or "nothing"
             raise ValueError(
-                f"{path} is missing the matrix {name}; it holds {found}. Save each matrix as a "
-                "variable of its own (in MATLAB, [A, B, C, D] = ssdata(sys))."
+                f"{path} is missing the matrix {name}; it holds "
+                f"{', '.join(variables) or 'nothing'}. A MATLAB ss object cannot be read: "
+                "save its matrices, from [A, B, C, D] = ssdata(sys)."
             )
-    for name in variables.keys() - _NAMES.values():
-        if name.lower() in _NAMES and _NAMES[name.lower()] not in fields:
-            warnings.warn(
-                f"{path}: {name} is left out; name it {_NAMES[name.lower()]} to use it.",
-                stacklevel=4,
-            )
-    # MATLAB has neither scalars nor vectors, only thin matrices.
-    for name in fields.keys() & {"Q", "R", "P0", "x0"}:
-        if isinstance(fields[name], np.ndarray) and 1 in fields[name].shape:
-            fields[name] = fields[name].squeeze()
-    for name in fields.keys() & {"D", "S"}:
-        if (
-            isinstance(fields[name], np.ndarray)
-            and fields[name].size == 1
-            and not fields[name].any()
-        ):
-            fields[name] = 0
     return fields
 
 
 def _is_empty(value: Any) -> bool:
     return value is None or (value == [] if isinstance(value, list) else 0 in np.shape(value))
+
+
+def _from_matlab(fields: dict[str, Any]) -> None:
+    """MATLAB has neither scalars nor vectors, only thin matrices."""
+    for name in fields.keys() & {"Q", "R", "P0", "x0", "D", "S"}:
+        value = fields[name]
+        if not isinstance(value, list) and 1 in np.shape(value):
+            value = value.toarray() if hasattr(value, "toarray") else value
+            fields[name] = value.item() if value.size == 1 else value.squeeze()
+
+
+def _not_noise(fields: dict[str, Any]) -> list[str]:
+    """Reduction benchmarks have no Q, and keep their Gramians' factors as R and S."""
+    if "Q" in fields:
+        return []
+    sensors = len(np.atleast_2d(np.empty(np.shape(fields["C"]), bool)))
+    misfit = np.shape(fields.get("R", 0)) not in ((), (sensors,), (sensors, sensors))
+    return [name for name in ("R", "S") if name in fields and (misfit or "S" in fields)]
 
 
 def _sample_time(path: Path, stored: list[Any], given: float | None) -> float:

@@ -15,15 +15,17 @@ from .transforms import is_concrete
 
 def common_dtype(*values: Any) -> np.dtype:
     """The widest float among the arrays given. Lists, scalars and integers adapt to it."""
-    found = [
-        value.dtype
-        for value in values
-        if isinstance(getattr(value, "dtype", None), np.dtype)
-        and jnp.issubdtype(value.dtype, jnp.floating)
-        and not getattr(value, "weak_type", False)
+    typed = [value for value in values if not getattr(value, "weak_type", False)]
+    kinds = [getattr(v, "dtype", None) for v in typed] + [
+        k for v in typed if _is_frame(v) for k in v.dtypes
     ]
+    found = [k for k in kinds if isinstance(k, np.dtype) and jnp.issubdtype(k, jnp.floating)]
     widest = max((dtype.itemsize for dtype in found), default=8)
     return jax.dtypes.canonicalize_dtype(np.float64 if widest >= 8 else np.float32)
+
+
+def _is_frame(value: Any) -> bool:
+    return hasattr(value, "to_numpy") and hasattr(value, "columns")
 
 
 @functools.cache
@@ -41,6 +43,8 @@ def as_array(name: str, value: Any, dtype: np.dtype) -> Any:
         value = value.toarray()
     typed = hasattr(value, "__array__")
     try:
+        if hasattr(value, "isna") and np.asarray(value).dtype == object:  # pandas' own NA
+            value = value.astype(float)
         array = np.asarray(value) if is_concrete(value) else jnp.asarray(value)
         if array.dtype == object and value is not None:
             array = array.astype(float)

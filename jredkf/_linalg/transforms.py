@@ -143,7 +143,7 @@ def choose(first: Bool[Array, ""], a: Tree, b: Tree) -> Tree:
 
 
 def redone(needed: Bool[Array, ""], careful: Callable[[], Tree], quick: Tree) -> Tree:
-    """`careful()` where it is needed, and otherwise `quick`. It runs only if some member needs it."""
+    """`careful()` where needed, and otherwise `quick`. It runs only if some member needs it."""
     return jax.lax.cond(
         in_any_member(needed), lambda: choose(needed, careful(), quick), lambda: quick
     )

@@ -23,7 +23,10 @@ class Simulation(NamedTuple):
 def simulate(
     key: PRNGKeyArray, model: StateSpace | TimeVarying, steps: int, u: Any = None
 ) -> Simulation:
-    """Draw x[0] from the prior, then run a discrete model with its noise for `steps` steps."""
+    """Draw x[0] from the prior, then run a discrete model with its noise for `steps` steps.
+
+    Without `u`, the inputs are zero.
+    """
     constant, changes, _, u = checked_run(model, u, steps=as_count("steps", steps, 1))
     run, has_prior = _simulate(key, constant, changes, u)
     require(has_prior, NO_PRIOR)

@@ -17,6 +17,7 @@ from .._linalg.arrays import (
 )
 from .._linalg.covariance import is_semidefinite
 from .._linalg.transforms import checked_record, is_concrete, own_copy
+from .limits import check_limit
 
 MATRICES = ("A", "B", "C", "D", "G", "Q", "R", "S", "x0", "P0")
 
@@ -61,6 +62,7 @@ class StateSpace:
         dt: float = 1.0,
     ) -> None:
         dtype = common_dtype(A, B, C, D, G, Q, R, S, x0, P0)
+        check_limit("STATES", max(getattr(A, "shape", ()), default=0), "A")
         A = as_square("A", A, dtype)
         n = len(A)
         C = as_matrix("C", C, ("p", n), dtype)
@@ -126,11 +128,16 @@ class StateSpace:
         return f"StateSpace({sizes}, dt={self.dt:g})"
 
 
+def unchecked(**fields: Any) -> StateSpace:
+    """A model from all its fields, which are right by construction."""
+    model = object.__new__(StateSpace)
+    model.__dict__.update(fields)
+    return model
+
+
 def derived(model: StateSpace, **changes: Any) -> StateSpace:
-    """A copy without checks, for matrices of our own that are right by construction."""
-    copy = object.__new__(StateSpace)
-    copy.__dict__.update(vars(model) | changes)
-    return copy
+    """A copy with some fields changed, without checks."""
+    return unchecked(**vars(model) | changes)
 
 
 def first_states(model: StateSpace, r: int) -> StateSpace:

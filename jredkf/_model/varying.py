@@ -102,6 +102,8 @@ def checked_run(
     if steps is None:
         y = as_readings(constant, y)
         steps = len(y)
+    elif u is None:  # a simulation, unlike a log, can be at rest
+        u = np.zeros((steps, constant.n_inputs), constant.A.dtype)
     for name, series in changes.items():
         check_shape(name, series, (steps, *series.shape[-2:]), "It needs a matrix for each step.")
     return constant, changes, y, as_inputs(constant, u, steps)

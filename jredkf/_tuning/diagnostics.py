@@ -52,7 +52,8 @@ class Diagnosis:
             if flags[:, j].any():
                 faults.append(f"{name} has {', '.join(np.array(findings)[flags[:, j]])}")
         if faults:
-            return f"The model does not fit, so distrust its error bars. In its innovations, {'; '.join(faults)}."
+            listed = "; ".join(faults)
+            return f"The model does not fit, so distrust its error bars. Innovations: {listed}."
         if not self.passed:
             return "There are no readings with which to test the model."
         return "The model fits: its innovations are white, unbiased and of the expected size."

@@ -79,9 +79,9 @@ def tune(
         warn_of(result, _named(levels, jax.tree.map(lambda e: np.isinf(np.diag(e)), result.stderr)))
         if names := _named(levels, at_floor):
             warnings.warn(
-                f"Tuning drove {', '.join(names)} to the floor, which is zero unless Q_floor or "
-                "R_floor raises it. The log cannot tell that noise from the rest, or the model "
-                "is wrong; a floor at a sensor's resolution keeps the error bars honest.",
+                f"Tuning drove {', '.join(names)} to the floor, which is zero unless you raise it. "
+                "The log cannot tell that noise from the rest, or the model is wrong. A floor at "
+                "a sensor's resolution (R_floor=, or --resolution) keeps the error bars honest.",
                 stacklevel=2,
             )
     return result

@@ -1,0 +1,52 @@
+"""`jredkf estimate --tune`."""
+
+import numpy as np
+from tqdm import tqdm
+
+from .._model.noise import noise_terms
+from .._model.statespace import StateSpace
+from .._reduction.parts import unstable_count
+from .._tuning.tune import tune
+from .columns import Records
+
+_FULL_UP_TO, _REDUCED_ORDER = 64, 32
+
+
+def tuned(
+    plant: StateSpace, records: Records, resolution: str | None
+) -> tuple[StateSpace, dict[str, str]]:
+    """The model with a scale on Q and each variance of R fitted, and rows for the summary."""
+    floor, order = _steps(resolution, plant.n_outputs) ** 2 / 12, None
+    if plant.n_states > _FULL_UP_TO:
+        order = min(plant.n_states, _REDUCED_ORDER + unstable_count(plant, None, None))
+    with tqdm(desc="tuning", unit=" steps", leave=False, disable=None) as bar:
+
+        def advance(log_likelihood: float) -> None:
+            bar.set_postfix_str(f"log-likelihood {log_likelihood:.2f}", refresh=False)
+            bar.update()
+
+        found = tune(plant, records.y, records.u, order=order, R_floor=floor, progress=advance)
+    assert isinstance(found.model, StateSpace)
+    before, after = (np.trace(np.asarray(noise_terms(model)[0])) for model in (plant, found.model))
+    deviations = np.sqrt(np.diag(np.asarray(found.params["R"])))
+    sensors = ", ".join(
+        f"{name} {value:.3g}" for name, value in zip(records.sensors, deviations, strict=True)
+    )
+    ending = "" if found.converged else " (not converged)"
+    return found.model, {
+        "tuned Q": f"{after / before:.4g} times the given one" if before else f"trace {after:.4g}",
+        "tuned R": f"deviations {sensors}",
+        "likelihood": f"log {float(found.log_likelihood):.2f}{ending}",
+    }
+
+
+def _steps(resolution: str | None, sensors: int) -> np.ndarray:
+    try:
+        steps = np.array((resolution or "0").split(","), float)
+        if len(steps) in (1, sensors) and (np.isfinite(steps) & (steps >= 0)).all():
+            return np.broadcast_to(steps, sensors)
+    except ValueError:
+        pass
+    raise ValueError(
+        f"--resolution needs one step size, or one for each sensor; got {resolution!r}."
+    )

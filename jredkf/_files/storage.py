@@ -1,0 +1,114 @@
+"""Storing models and filters, bit for bit, in a versioned .npz without pickle.
+
+The names below are the stored format. They must not follow changes to the classes.
+"""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._linalg.arrays import as_array, common_dtype
+from .._linalg.recurrence import System
+from .._model.statespace import StateSpace, unchecked
+from .._model.varying import TimeVarying
+from .._reduced.filter import Core, Readout, ReducedFilter
+from .._reduced.variance import Calibration, StartUp
+from .variables import read_variables, write_variables
+
+_MODEL = ("A", "B", "C", "D", "G", "Q", "R", "S", "x0", "P0")
+_OPTIONAL = ("Q", "R", "P0")
+_FILTER_PARTS = {
+    "readout": ("C", "D", "with_sensors", "noise_var"),
+    "steady": ("A", "B", "C", "D"),
+    "calibration": ("own", "true"),
+    "start_up": ("var", "bias"),
+}
+
+Storable = StateSpace | TimeVarying | ReducedFilter
+
+
+def save(path: str | os.PathLike, obj: Storable) -> None:
+    """Store a model, a reduced filter or a sweep of filters. Every later release will load it."""
+    if isinstance(obj, StateSpace):
+        fields = _of_model(obj, "") | {"kind": "model"}
+    elif isinstance(obj, TimeVarying):
+        changes = {f"changes.{name}": series for name, series in obj.changes.items()}
+        fields = _of_model(obj.model, "model.") | changes | {"kind": "time-varying model"}
+    elif isinstance(obj, ReducedFilter):
+        fields = _of_filter(obj)
+    else:
+        raise TypeError(f"Only a model or a reduced filter can be saved; got {type(obj).__name__}.")
+    if Path(path).suffix.lower() in (".mat", ".json"):
+        raise ValueError(
+            f"save writes .npz files. For {Path(path).suffix}, use jredkf.export_model."
+        )
+    write_variables(Path(path), {name: np.asarray(value) for name, value in fields.items()}, ".npz")
+
+
+def _of_model(model: StateSpace, prefix: str) -> dict[str, Any]:
+    fields = {name: getattr(model, name) for name in (*_MODEL, "dt")}
+    return {prefix + name: value for name, value in fields.items() if value is not None}
+
+
+def _of_filter(filt: ReducedFilter) -> dict[str, Any]:
+    core = filt._core
+    fields = _of_model(core.model, "model.")
+    parts = (core.readout, core.steady, core.calibration, filt._start_up)
+    for (part, names), values in zip(_FILTER_PARTS.items(), parts, strict=True):
+        fields |= {f"{part}.{name}": value for name, value in zip(names, values, strict=True)}
+    return fields | {
+        "kind": "filter",
+        "order": filt._order,
+        "error_ratio": core.error_ratio,
+        "targets": filt.targets,
+        "method": filt.method,
+        "unstable": filt._unstable,
+        "knows_input": filt._knows_input,
+    }
+
+
+def load(path: str | os.PathLike) -> Any:
+    """Restore what `save` stored."""
+    stored = read_variables(Path(path), None, ".npz")
+    kind = str(stored.get("kind"))
+    if kind not in ("model", "time-varying model", "filter"):
+        raise ValueError(f"{path} was not written by jredkf.save. Try jredkf.load_model.")
+
+    def array(name: str) -> jax.Array:
+        return jax.device_put(as_array(name, stored[name], common_dtype(stored[name])))
+
+    def model(prefix: str) -> StateSpace:
+        absent = [name for name in _OPTIONAL if prefix + name not in stored]
+        fields = {name: None if name in absent else array(prefix + name) for name in _MODEL}
+        return unchecked(**fields, dt=float(stored[prefix + "dt"]))
+
+    def part(name: str) -> list[jax.Array]:
+        return [array(f"{name}.{field}") for field in _FILTER_PARTS[name]]
+
+    try:
+        if kind == "model":
+            return model("")
+        if kind == "time-varying model":
+            changes = {
+                k.removeprefix("changes."): array(k) for k in stored if k.startswith("changes.")
+            }
+            return TimeVarying(model("model."), **changes)
+        parts = (
+            Readout(*part("readout")),
+            System(*part("steady")),
+            Calibration(*part("calibration")),
+        )
+        return ReducedFilter(
+            Core(model("model."), *parts, array("error_ratio")),
+            StartUp(*part("start_up")),
+            jax.device_put(stored["order"]),
+            array("targets"),
+            str(stored["method"]),
+            int(stored["unstable"]),
+            bool(stored["knows_input"]),
+        )
+    except KeyError as error:
+        raise ValueError(f"{path} is incomplete: it has no {error.args[0]}.") from None

@@ -1,0 +1,156 @@
+"""Named arrays in a .mat, .npz or JSON file. A struct becomes a dictionary."""
+
+import json
+import warnings
+import zipfile
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+from .._model.extras import extra
+from .._model.limits import check_limit
+from .atomic import replacing
+from .text import read_text
+
+VERSION_NAME, VERSION = "jredkf_format", 1
+_UNREAD = "not read"  # stands for a variable that is listed in messages, but is of no use
+
+
+class _Refusal(Exception):
+    """Carries a message of our own past the handler for damaged files."""
+
+
+def check_suffix(path: Path) -> None:
+    if path.suffix.lower() not in (".mat", ".npz", ".json"):
+        raise ValueError(f"{path}: a model file's name must end in .mat, .npz or .json.")
+
+
+def write_variables(path: Path, variables: dict[str, Any], suffix: str | None = None) -> None:
+    """Atomically, and with the format's version."""
+    if suffix is None:
+        check_suffix(path)
+    suffix, variables = (
+        suffix or path.suffix.lower(),
+        variables | {VERSION_NAME: np.asarray(VERSION)},
+    )
+    with replacing(path) as file:
+        if suffix == ".mat":
+            scipy.io.savemat(file, variables, oned_as="column")
+        elif suffix == ".npz":
+            np.savez(file, **variables)
+        else:
+            file.write(json.dumps({k: v.tolist() for k, v in variables.items()}).encode())
+
+
+def read_variables(
+    path: Path, wanted: Collection[str] | None, suffix: str | None = None
+) -> dict[str, Any]:
+    """`wanted` holds names in lower case. Other arrays may be large, and are not loaded."""
+    if suffix is None:
+        check_suffix(path)
+    suffix = suffix or path.suffix.lower()
+    path.open("rb").close()  # a missing file is reported as such, not as a damaged one
+
+    def admit(name: str, shape: tuple[int, ...]) -> bool:
+        if name.lower() == "a":
+            try:
+                check_limit("STATES", min(shape, default=0), str(path))
+            except ValueError as error:
+                raise _Refusal(error) from None
+        return wanted is None or name.lower() in (*wanted, VERSION_NAME)
+
+    try:
+        variables = {".mat": _read_mat, ".npz": _read_npz, ".json": _read_json}[suffix](path, admit)
+    except _Refusal as refusal:
+        raise ValueError(str(refusal)) from None
+    except (MemoryError, ImportError):
+        raise
+    except Exception as error:  # each library has its own kinds of failure on a damaged file
+        raise ValueError(f"{path} cannot be read as a {suffix} file: {error}") from error
+    if np.ravel(variables.pop(VERSION_NAME, VERSION)).tolist() != [VERSION]:
+        raise ValueError(f"{path} was written in a later format. Upgrade jredkf to read it.")
+    return variables
+
+
+def _read_json(path: Path, admit: Any) -> dict[str, Any]:
+    return dict(json.loads(read_text(path)))
+
+
+def _read_npz(path: Path, admit: Any) -> dict[str, Any]:
+    variables = {}
+    with zipfile.ZipFile(path) as archive:
+        for member in archive.namelist():
+            with archive.open(member) as file:
+                first = np.lib.format.read_magic(file) == (1, 0)
+                header = (
+                    np.lib.format.read_array_header_1_0
+                    if first
+                    else np.lib.format.read_array_header_2_0
+                )
+                name, shape = member.removesuffix(".npy"), header(file)[0]
+                file.seek(0)
+                variables[name] = np.lib.format.read_array(file) if admit(name, shape) else _UNREAD
+    return variables
+
+
+def _read_mat(path: Path, admit: Any) -> dict[str, Any]:
+    with path.open("rb") as file, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about objects, and about the class of sparse results
+        if scipy.io.matlab.matfile_version(file)[0] == 2:
+            with extra("h5py", "hdf5").File(file, "r") as root:
+                return _from_hdf5(root, admit)
+        try:
+            listed = scipy.io.whosmat(file)
+        except TypeError:  # SciPy cannot list a file that holds an object
+            listed, names = [], None
+        else:
+            names = [name for name, shape, kind in listed if admit(name, shape) or kind == "struct"]
+        loaded = scipy.io.loadmat(file, variable_names=names)
+    found = {name: _from_mat(value) for name, value in loaded.items() if not name.startswith("__")}
+    return {name: _UNREAD for name, _, _ in listed} | found
+
+
+def _from_mat(value: Any) -> Any:
+    if isinstance(value, scipy.io.matlab.MatlabOpaque):
+        return _UNREAD
+    if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
+        return {name: _from_mat(value.flat[0][name]) for name in value.dtype.names}
+    return value
+
+
+def _from_hdf5(group: Any, admit: Any) -> dict[str, Any]:
+    """MATLAB's v7.3 layout: arrays transposed, and sparse matrices by compressed columns."""
+
+    def numbers(data: Any) -> np.ndarray:
+        array = np.asarray(data)
+        return array["real"] + 1j * array["imag"] if array.dtype.names else array
+
+    variables: dict[str, Any] = {}
+    for name, node in group.items():
+        if name.startswith("#"):
+            continue
+        if "MATLAB_sparse" in node.attrs:
+            shape = (int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1)
+            columns = (
+                numbers(node.get("data", [])),
+                np.asarray(node.get("ir", []), int),
+                np.asarray(node["jc"], int),
+            )
+            variables[name] = (
+                scipy.sparse.csc_array(columns, shape) if admit(name, shape) else _UNREAD
+            )
+        elif hasattr(node, "items"):
+            variables[name] = _from_hdf5(node, admit)
+        elif node.attrs.get("MATLAB_empty"):
+            variables[name] = None
+        else:
+            plain = (
+                "MATLAB_object_decode" not in node.attrs
+                and node.attrs.get("MATLAB_class") != b"char"
+            )
+            variables[name] = numbers(node).T if plain and admit(name, node.shape) else _UNREAD
+    return variables

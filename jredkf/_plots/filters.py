@@ -1,0 +1,110 @@
+"""Plots of estimates, of their errors and of the model's fit."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._ensembles.monte_carlo import Ensemble
+from .._reduced.filter import ReducedFilter
+from .._tuning.diagnostics import Diagnosis
+from .axes import Axes, axes_or_new, legend
+
+_MOST_TARGETS = 4
+_MOST_POINTS = 4000
+
+
+def plot_estimates(
+    result: Any,
+    targets: Sequence[int] | None = None,
+    *,
+    time: Any = None,
+    truth: Any = None,
+    readings: Any = None,
+    names: Sequence[str] | None = None,
+    reading_names: Sequence[str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Estimates with their 95 % bands, from any result that has `.mean` and `.var`.
+
+    `targets` picks columns of the result and of `truth`; the default is up to four, evenly
+    spread. `names` has one for each that is drawn. `readings` are drawn as dots.
+    """
+    ax, mean, var = axes_or_new(ax), np.asarray(result.mean), np.asarray(result.var)
+    time, entries = np.arange(len(mean)) if time is None else np.asarray(time), []
+    targets = spread_evenly(mean.shape[1]) if targets is None else targets
+    for j, name in zip(targets, names or [f"target {j}" for j in targets], strict=True):
+        (line,) = ax.plot(time, mean[:, j], linewidth=1.2, zorder=3)
+        reach = 1.96 * np.sqrt(var[:, j])
+        band = _band(ax, time, mean[:, j] - reach, mean[:, j] + reach, line.get_color())
+        entries.append(((band, line), f"{name}, with 95 % band"))
+    if truth is not None:
+        lines = ax.plot(time, np.reshape(truth, mean.shape)[:, list(targets)], "k", linewidth=0.7)
+        entries.append((lines[0], "truth"))
+    if readings is not None:
+        dots = ax.plot(time, np.asarray(readings), ".", markersize=2, alpha=0.6, rasterized=True)
+        labels = reading_names or [f"sensor {j}" for j in range(len(dots))]
+        entries += zip(dots, labels, strict=True)
+    legend(ax, entries)
+    return ax
+
+
+def spread_evenly(count: int) -> list[int]:
+    if count <= _MOST_TARGETS:
+        return list(range(count))
+    return [count * (2 * k + 1) // (2 * _MOST_TARGETS) for k in range(_MOST_TARGETS)]
+
+
+def _band(ax: Axes, time: np.ndarray, low: np.ndarray, high: np.ndarray, colour: Any) -> Any:
+    """A long band is drawn by its envelope, which no renderer chokes on."""
+    starts = np.arange(0, len(time), -(-len(time) // _MOST_POINTS))
+    low, high = np.minimum.reduceat(low, starts), np.maximum.reduceat(high, starts)
+    return ax.fill_between(time[starts], low, high, color=colour, alpha=0.25, linewidth=0)
+
+
+def plot_order_error(*sweeps: ReducedFilter, ax: Axes | None = None) -> Axes:
+    """The exact error ratio against order, with a line for each result of `order_sweep`."""
+    ax, entries = axes_or_new(ax), []
+    for sweep in sweeps:
+        orders, ratios = np.atleast_1d(sweep.order), np.atleast_1d(sweep.error_ratio)
+        rising = np.argsort(orders)
+        entries.append((ax.semilogy(orders[rising], ratios[rising], ".-")[0], sweep.method))
+    ax.axhline(1, color="0.4", linewidth=0.8, linestyle=":")
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.set(xlabel="order", ylabel="mean squared error / the full filter's")
+    legend(ax, entries)
+    return ax
+
+
+def plot_innovations(
+    diagnosis: Diagnosis,
+    *,
+    time: Any = None,
+    names: Sequence[str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The normalised innovations. If the model is right, 95 % lie between the lines."""
+    ax, values = axes_or_new(ax), np.asarray(diagnosis.normalised)
+    time = np.arange(len(values)) if time is None else np.asarray(time)
+    dots = ax.plot(time, values, ".", markersize=2, alpha=0.6, rasterized=True)
+    for level in (-1.96, 1.96):
+        ax.axhline(level, color="k", linewidth=0.8, linestyle="--")
+    ax.set(ylabel="innovation / its deviation")
+    legend(ax, list(zip(dots, names or [f"sensor {j}" for j in range(len(dots))], strict=True)))
+    return ax
+
+
+def plot_ensemble(
+    ensemble: Ensemble, *, names: Sequence[str] | None = None, ax: Axes | None = None
+) -> Axes:
+    """The mean squared error at each step, with two standard errors, for each filter."""
+    ax, entries = axes_or_new(ax), []
+    errors, spreads = np.atleast_2d(ensemble.mse), 2 * np.atleast_2d(ensemble.mse_stderr)
+    names = names or [f"filter {i}" for i in range(len(errors))]
+    for mse, spread, name in zip(errors, spreads, names, strict=True):
+        (line,) = ax.semilogy(mse, linewidth=1)
+        band = _band(ax, np.arange(len(mse)), mse - spread, mse + spread, line.get_color())
+        entries.append(((band, line), name))
+    ax.set(xlabel="step", ylabel="mean squared error")
+    legend(ax, entries)
+    return ax
