@@ -9,6 +9,7 @@ QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_cou
 if jax.__version_info__ < (0, 11):
     QUICK += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", QUICK)
+os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_enable_x64", True)
 
 # Examples share their shapes, so that each property compiles once.

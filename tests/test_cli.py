@@ -3,6 +3,7 @@ import re
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +12,7 @@ from oracles import plain_recursion
 from plants import outside
 
 import jredkf as jk
+from jredkf._cli.columns import records_for
 from jredkf._cli.main import main
 
 MODEL = {"A": [[-1, 0.5], [0, -2]], "B": [[0], [1]], "C": [[1, 0]], "Q": 0.1, "R": 0.01, "Ts": 0}
@@ -43,7 +45,7 @@ def test_estimate_samples_the_model_starts_at_rest_and_fills_skipped_rows(capsys
 @pytest.mark.parametrize(
     "arguments, model, row, message",
     [
-        ("--outputs depth", {}, "", "no column 'depth'. It has: heater, probe"),
+        ("--outputs depth", {}, "", "no column 'depth'. It has: heater .2., probe .3."),
         ("--outputs probe,heater", {}, "", "names 2 columns, but the model needs 1"),
         ("--inputs=", {}, "", "--inputs names 0 columns"),
         ("--targets 2", {}, "", "from 0 to 1"),
@@ -60,7 +62,7 @@ def test_estimate_samples_the_model_starts_at_rest_and_fills_skipped_rows(capsys
         ("", {}, "3.5,,1", "Line 7: the input heater is missing"),
         ("", {}, "3,8,1", "Line 7.*must increase"),
         ("", {}, "3.75,8,1", "Line 7.*no multiple"),
-        ("", {}, "1e9,8,1", "Line 7.*Split the log"),
+        ("", {}, "1e9,8,1", "Line 7.*JREDKF_MAX_STEPS"),
     ],
 )
 def test_a_failure_is_one_line_and_harms_nothing(tmp_path, capsys, arguments, model, row, message):
@@ -91,7 +93,7 @@ def test_help_needs_no_jax():
 def test_demo_runs_even_where_no_cache_can_be_kept(tmp_path):
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "log.csv")}
     del environment["JAX_COMPILATION_CACHE_DIR"], environment["XLA_FLAGS"]
-    command = [sys.executable, "-m", "jredkf", "demo"]
+    command = [sys.executable, "-m", "jredkf", "demo", "--plot", "demo.png"]
     done = subprocess.run(command, capture_output=True, text=True, env=environment)
     assert (done.returncode, done.stderr) == (0, "")
     assert 94 < float(re.search(r"coverage +([\d.]+)", done.stdout)[1]) < 96
@@ -108,7 +110,10 @@ def test_the_sensor_left_out_of_a_real_river_bed_log_is_found():
 
 @pytest.mark.parametrize("suffix", ["mat", "npz", "json"])
 def test_reduce_writes_a_model_that_reads_back(capsys, suffix):
-    assert main(f"reduce model.npz --order 1 --method spa -o small.{suffix}".split()) == 0
+    assert (
+        main(f"reduce model.npz --order 1 --method spa -o small.{suffix} --plot small.pdf".split())
+        == 0
+    )
     expected = jk.reduce(jk.load_model("model.npz"), 1, method="spa")
     for name, value in vars(jk.load_model(f"small.{suffix}")).items():
         assert np.array_equal(value, getattr(expected.model, name)), name
@@ -116,8 +121,36 @@ def test_reduce_writes_a_model_that_reads_back(capsys, suffix):
 
 
 def test_inspect(capsys):
-    assert main(["inspect", "model.npz"]) == 0
+    assert main(["inspect", "model.npz", "--plot", "model.svg"]) == 0
     printed = " ".join(capsys.readouterr().out.split())
     assert (
         "stable yes" in printed and "minimal order 2 of 2" in printed and "poles -1, -2" in printed
     )
+
+
+def test_tune_keeps_a_model_that_fits_and_draws(tmp_path, capsys):
+    plant, u = jk.discretize(jk.load_model("model.npz"), 0.5), np.sin(np.arange(400))
+    y = jk.simulate(jax.random.key(0), plant.replace(Q=30 * plant.Q), 400, u).y[:, 0]
+    pd.DataFrame({"time": np.arange(400) / 2, "heater": u}).to_csv("log.csv", index=False)
+    pd.DataFrame({"time": np.arange(400) / 2, "probe": y}).to_csv("more.csv", index=False)
+    usual = USUAL.replace("log.csv", "log.csv more.csv")
+    assert main(usual.split()) == 0 and "does not fit" in capsys.readouterr().out
+    assert (
+        main(f"{usual} --tune --resolution 0.1 --save-model tuned.mat --plot fit.png".split()) == 0
+    )
+    assert "The model fits" in capsys.readouterr().out
+    tuned = pd.read_csv("out.csv")
+    assert main(usual.replace("model.npz", "tuned.mat").split()) == 0
+    assert_allclose(pd.read_csv("out.csv"), tuned, rtol=1e-9)
+    assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_two_raw_logger_files_give_what_the_tidy_log_does():
+    bed = outside("data/streambed")
+    logs = [str(bed / f"point034_{kind}_measures.csv") for kind in "PT"]
+    model = jk.load_model(bed / "model.mat")
+    with pytest.warns(UserWarning):
+        raw = records_for(model, jk.read_log(logs), "10,12", "4,13")
+    tidy = records_for(model, jk.read_log(bed / "log.csv"), "d10,d30", "river,d40")
+    for ours, theirs in [(raw.time, tidy.time), (raw.y, tidy.y), (raw.u, tidy.u)]:
+        assert np.array_equal(ours[8:1430], theirs)

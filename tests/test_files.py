@@ -1,6 +1,8 @@
 import json
 
+import h5py
 import numpy as np
+import openpyxl
 import pytest
 import scipy.io
 import scipy.sparse
@@ -33,6 +35,9 @@ def read(tmp_path, text, encoding="utf-8"):
         (CLEAN.replace("2016-06-27 14", "27.06.2016 14"), "utf-8"),
         (CLEAN.replace("2016-06-27 14", "06/27/16 02").replace(":00,", ":00 PM,"), "utf-8"),
         (CLEAN.replace(" 14", "T16").replace(":00,", ":00+02:00,"), "utf-8"),
+        (CLEAN.replace("2016-06-27", "27-Jun-2016"), "utf-8"),
+        (CLEAN.replace(",,", ",NaN,").replace(",", "   "), "utf-8"),
+        (CLEAN.replace("-2\n", "-2,\n").replace("3\n", "3,\n"), "utf-8"),
         (CLEAN.replace("time", "date,clock").replace(" 14", ",14"), "utf-8"),
     ],
 )
@@ -135,3 +140,76 @@ def test_a_real_loggers_export():
     tidy = jk.read_log(outside("data/streambed/log.csv"))
     assert_array_equal(raw.time[8:1430], tidy.time)
     assert_array_equal(raw.values[8:1430, 1:5], tidy.values[:, 1:])
+
+
+def test_day_or_month_first(tmp_path):
+    text = "time,a\n01/02/2016 23:00,1\n01/02/2016 23:30,2\n"
+    (tmp_path / "log.csv").write_text(text)
+    for day_first, day in [(True, "2016-02-01"), (False, "2016-01-02")]:
+        assert str(jk.read_log(tmp_path / "log.csv", day_first=day_first).time[0])[:10] == day
+    assert str(read(tmp_path, text + "02/02/2016 00:00,3\n").time[0])[:10] == "2016-02-01"
+
+
+def test_times_of_day_and_a_chosen_time_column(tmp_path):
+    assert_array_equal(read(tmp_path, "a,at\n1,11:59:30 AM\n2,12:00 PM\n").time, [43170, 43200])
+    (tmp_path / "log.csv").write_text("Zeit,a\n0.5,1\n")
+    assert jk.read_log(tmp_path / "log.csv", time="zeit").time == [0.5]
+
+
+def test_a_workbook(tmp_path):
+    expected, book = read(tmp_path, CLEAN), openpyxl.Workbook()
+    stamps = expected.time.astype("M8[s]").tolist()
+    for row in [["title"], ["time", "a", "b"], [stamps[0], 0.1, -2], [stamps[1], None, 1000]]:
+        book.active.append(row)
+    book.save(tmp_path / "log.xlsx")
+    found = jk.read_log(tmp_path / "log.xlsx")
+    assert_array_equal(found.time, expected.time)
+    assert_array_equal(found.values, expected.values)
+
+
+def test_logs_are_joined_on_time_and_columns_chosen_by_name_or_place(tmp_path):
+    (tmp_path / "a.csv").write_text("time,Temp\n0,1\n10,2\n20,3\n")
+    (tmp_path / "b.csv").write_text("time,Temp,flow\n11,4,7\n19,5,8\n30,6,9\n")
+    log = jk.read_log([tmp_path / "a.csv", tmp_path / "b.csv"])
+    assert log.names == ("Temp", "Temp.2", "flow") and log.time.tolist() == [0, 10, 20, 30]
+    assert_array_equal(log.columns("TEMP", 5), [[1, np.nan], [2, 7], [3, 8], [np.nan, 9]])
+
+
+def test_a_model_in_a_struct_in_small_letters(tmp_path):
+    plant = {"a": [[1, 2], [3, 4]], "c": np.uint8([[200, 1]]), "ts": 0.5, "d": 0, "b": [[1], [2]]}
+    scipy.io.savemat(tmp_path / "model.mat", {"plant": plant, "note": "hello"})
+    model = jk.load_model(tmp_path / "model.mat")
+    assert_array_equal(np.vstack([model.A, model.C]), [[1, 2], [3, 4], [200, 1]])
+    assert model.dt == 0.5 and model.n_inputs == 1
+
+
+def test_stray_variables_are_left_out_aloud(tmp_path):
+    with pytest.warns(UserWarning, match="g is left out"):
+        assert_array_equal(load(tmp_path, Ts=1, g=9.8).G, np.eye(2))
+    with pytest.warns(UserWarning, match="R and S cannot be noise"):
+        assert load(tmp_path, Ts=1, R=np.eye(2), S=np.eye(2)).R is None
+
+
+def test_matlab_v73(tmp_path):
+    path, sparse = tmp_path / "model.mat", scipy.sparse.csc_array([[1.0, 2], [0, 3]])
+    with h5py.File(path, "w", userblock_size=512) as file:
+        file["sys/C"], file["sys/Ts"], file["sys/P0"] = [[5.0], [6.0]], [[0.5]], [0, 0]
+        file["sys/A/data"], file["sys/A/ir"], file["sys/A/jc"] = (
+            sparse.data,
+            sparse.indices,
+            sparse.indptr,
+        )
+        file["sys/A"].attrs["MATLAB_sparse"], file["sys/P0"].attrs["MATLAB_empty"] = 2, 1
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
+    model = jk.load_model(path)
+    assert_array_equal(np.vstack([model.A, model.C]), [[1, 2], [0, 3], [5, 6]])
+    assert model.dt == 0.5 and model.P0 is None
+
+
+def test_a_huge_model_is_refused_before_it_is_made_dense(tmp_path, monkeypatch):
+    with pytest.raises(ValueError, match="300,000 states.*JREDKF_MAX_STATES"):
+        load(tmp_path, A=scipy.sparse.eye(300_000), Ts=1)
+    monkeypatch.setenv("JREDKF_MAX_STATES", "1")
+    with pytest.raises(ValueError, match="limit is 1"):
+        jk.StateSpace(np.eye(2), None, np.eye(2))

@@ -127,6 +127,11 @@ def test_a_reading_that_is_already_known_adds_nothing():
     assert_allclose(found.mean, y[:, :1])
     assert_allclose(found.log_likelihood, -np.log(2 * np.pi) - (1 + 0.2**2) / 2)
     assert not found.var.any()
+    y[1, 1] += 1e-3
+    assert (
+        jk.kalman_filter(jk.StateSpace(0.5, None, [[1], [2]], Q=1, R=0, P0=1), y).log_likelihood
+        == -np.inf
+    )
 
 
 def test_a_million_steps_in_float32():

@@ -13,11 +13,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._linalg.transforms import all_finite, choose, in_any_member, nan_unless, precise
+from .._model.noise import noise_terms
 from .._model.statespace import StateSpace
-from .._model.varying import Changes
+from .._model.varying import Changes, each_step
 from .schedule import Schedule, schedule
 from .settled import WATCH, Frozen, Report, blank, freeze, has_forgotten, stands_still
-from .stepwise import Belief, advance_means, transitions
+from .stepwise import Belief, advance_means, log_density, transitions
 
 _CHUNK = 256
 
@@ -128,13 +129,23 @@ def scan_log(job: Job, seen: Bool[Array, "T p"], differentiating: bool = False) 
         x, known = advance_means(model, changes, gains, carry.belief.mean, w)
         cov = choose(first == 0, plan.marked, plan.last)
         carry = carry._replace(belief=Belief(x[count - 1], cov))
-        log_likelihood = jnp.sum(jnp.where(jnp.arange(length) < count, known.log_density(gains), 0))
+        terms = each_step(
+            lambda now, *step: log_density(now.C, noise_terms(now)[1], *step),
+            model,
+            changes,
+            gains,
+            known,
+            seen,
+        )
+        log_likelihood = jnp.sum(jnp.where(jnp.arange(length) < count, terms, 0))
         results = jax.vmap(report.means)(gains, known), jax.vmap(report.spreads)(plan.steps)
         return settle(carry, plan, first, seen) if may_settle else carry, (*results, log_likelihood)
 
     def settle(carry: _Carry, plan: Schedule, first: Array, seen: Array) -> _Carry:
         last = jax.tree.map(lambda steps: steps[-1], plan.steps)
         settled = (first > 0) & (seen[-WATCH:] == seen[-1]).all()
+        # A reading that is known already must be checked for agreement, step by step.
+        settled &= ~(seen[-1] & (last.gains.precisions == 0)).any() | ~all_finite(plan.last)
         settled &= stands_still(constant, job.start.cov.cov, plan)
         if differentiating:
             settled &= has_forgotten(model, last.gains, first + length)

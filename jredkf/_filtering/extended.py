@@ -16,7 +16,7 @@ from .._model.nonlinear import NonlinearModel
 from .kalman import FilterResult
 from .schedule import schedule
 from .step import Transition
-from .stepwise import Belief, Known
+from .stepwise import Belief, Known, log_density
 
 
 def extended_kalman_filter(
@@ -67,15 +67,21 @@ def _extended(
         seen = ~jnp.isnan(reading)
         plan = schedule(Transition(into @ A, joint), cov, seen[None], jnp.array(0), 0 * x)
         gains = jax.tree.map(lambda steps: steps[0], plan.steps.gains)
-        innovation = jnp.where(seen, reading, 0) - expected
-        known = Known(x, innovation, row_dots(gains.whitener, innovation), u)
-        mean, P = x + row_dots(gains.predictor, known.white), plan.last.cov
+        gains, reading = gains._replace(filter=gains.predictor), jnp.where(seen, reading, 0)
+        innovation = reading - expected
+        known = Known(x, innovation, row_dots(gains.whitener, innovation), reading, u)
+        mean, P = known.filtered_mean(gains), plan.last.cov
         following, (A, G) = linearised(
             "dynamics", len(x), lambda x, w: model.dynamics(x, u, w), mean, still
         )
         innovation = jnp.where(seen, innovation, jnp.nan)
         found = FilterResult(
-            mean, jnp.diag(P), x, innovation, known.log_density(gains), P if full_cov else None
+            mean,
+            jnp.diag(P),
+            x,
+            innovation,
+            log_density(C, R, gains, known, seen),
+            P if full_cov else None,
         )
         return (Belief(following, plan.last), A, G @ Q @ G.T), found
 

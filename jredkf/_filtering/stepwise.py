@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._linalg.covariance import Factored
-from .._linalg.matrices import nonzero, row_dots
+from .._linalg.matrices import epsilon, nonzero, row_dots
 from .._model.statespace import StateSpace, derived
 from .._model.varying import Changes, each_step
 from .step import Gains, Transition
@@ -30,13 +30,27 @@ class Known(NamedTuple):
     predicted_mean: Float[Array, "*T n"]
     innovation: Float[Array, "*T p"]
     white: Float[Array, "*T p"]
+    y: Float[Array, "*T p"]  # zero where missing
     u: Float[Array, "*T m"]
 
     def filtered_mean(self, gains: Gains) -> Float[Array, "*T n"]:
         return self.predicted_mean + row_dots(gains.filter, self.white[..., None, :])
 
-    def log_density(self, gains: Gains) -> Float[Array, "*T"]:
-        return log_scale(gains) - jnp.sum(self.white**2, axis=-1) / 2
+
+def log_density(
+    C: Float[Array, "p n"],
+    R: Float[Array, "p p"],
+    gains: Gains,
+    known: Known,
+    seen: Bool[Array, " p"],
+) -> Float[Array, ""]:
+    """Of one step's readings. One that was known already adds nothing, unless it disagrees."""
+    explained = row_dots(C, known.filtered_mean(gains) - known.predicted_mean)
+    explained += row_dots(R, row_dots(gains.whitener.T, known.white))
+    size = abs(known.y) + row_dots(abs(C), abs(known.predicted_mean)) + abs(explained)
+    disagrees = abs(known.innovation - explained) > epsilon(C) ** 0.5 * size
+    impossible = (seen & (gains.precisions == 0) & disagrees).any()
+    return log_scale(gains) - jnp.sum(known.white**2) / 2 - jnp.where(impossible, jnp.inf, 0)
 
 
 def log_scale(gains: Gains) -> Float[Array, "*T"]:
@@ -57,7 +71,7 @@ def advance_mean(
     innovation = y - model.C @ x - model.D @ u
     white = row_dots(gains.whitener, innovation)
     following = model.A @ x + model.B @ u + row_dots(gains.predictor, white)
-    return following, Known(x, innovation, white, u)
+    return following, Known(x, innovation, white, y, u)
 
 
 def advance_means(

@@ -32,6 +32,10 @@ def plot_estimates(
     """
     ax, mean, var = axes_or_new(ax), np.asarray(result.mean), np.asarray(result.var)
     time, entries = np.arange(len(mean)) if time is None else np.asarray(time), []
+    if readings is not None:  # first, so that sensors have the same colours in every plot
+        dots = ax.plot(time, np.asarray(readings), ".", markersize=2, alpha=0.6, rasterized=True)
+        labels = reading_names or [f"sensor {j}" for j in range(len(dots))]
+        entries += zip(dots, labels, strict=True)
     targets = spread_evenly(mean.shape[1]) if targets is None else targets
     for j, name in zip(targets, names or [f"target {j}" for j in targets], strict=True):
         (line,) = ax.plot(time, mean[:, j], linewidth=1.2, zorder=3)
@@ -41,10 +45,6 @@ def plot_estimates(
     if truth is not None:
         lines = ax.plot(time, np.reshape(truth, mean.shape)[:, list(targets)], "k", linewidth=0.7)
         entries.append((lines[0], "truth"))
-    if readings is not None:
-        dots = ax.plot(time, np.asarray(readings), ".", markersize=2, alpha=0.6, rasterized=True)
-        labels = reading_names or [f"sensor {j}" for j in range(len(dots))]
-        entries += zip(dots, labels, strict=True)
     legend(ax, entries)
     return ax
 

@@ -1,0 +1,123 @@
+import json
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import error_against_order
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from oracles import assert_lowers_for_cuda, plain_recursion
+from plants import random_plant
+
+import jredkf as jk
+from jredkf._filtering.kalman import Nothing, filter_log
+
+KEY, MODEL = jax.random.key(0), jk.StateSpace(**random_plant(0))
+SMALL = jk.StateSpace([[0.9, 0.2], [-0.1, 0.7]], None, [1, 0.5], Q=1, R=1)
+
+
+def worst_error(run):
+    return {"worst": abs(run.mean - run.truth).max()}
+
+
+def test_statistics_are_those_of_the_runs_whatever_the_chunk():
+    u, done = 1e6 + np.random.default_rng(0).normal(size=(20, 2)), []
+    options = {"runs": 50, "steps": 20, "u": u, "dropout": [0, 0.5, 1], "statistic": worst_error}
+    whole = jk.monte_carlo(KEY, MODEL, MODEL, keep=True, **options)
+    runs = jax.tree.map(np.asarray, whole.runs)
+    assert_allclose(runs.mean[7], plain_recursion(MODEL, runs.y[7], u).mean, rtol=1e-9)
+    assert_allclose(np.isnan(runs.y).mean(axis=(0, 1)), [0, 0.5, 1], atol=0.05)
+    error = runs.mean - runs.truth
+    total, worst = np.sum(error**2, axis=2), abs(error).max(axis=(1, 2))
+    expected = {
+        "mse": total.mean(axis=0),
+        "mse_stderr": total.std(axis=0, ddof=1) / 50**0.5,
+        "bias": error.mean(axis=0),
+        "target_mse": np.mean(error**2, axis=0),
+        "coverage": np.mean(error**2 < 1.959964**2 * runs.var, axis=(0, 2)),
+    }
+    for found in (
+        whole,
+        jk.monte_carlo(KEY, MODEL, MODEL, chunk=3, progress=done.append, **options),
+    ):
+        for name, value in expected.items():
+            assert_allclose(getattr(found, name), value, atol=1e-7, err_msg=name)
+        assert_allclose(found.statistic["worst"], worst.mean())
+        assert_allclose(found.statistic_stderr["worst"], worst.std(ddof=1) / 50**0.5)
+    assert len(done) > 1 and sum(done) == 50
+
+
+def heavy_tails(key, shape):
+    return jax.random.t(key, 5.0, shape) * 0.6**0.5
+
+
+def test_heavy_tails_keep_the_variance_and_a_batch_of_plants_works():
+    def study(scale):
+        plant = SMALL.replace(Q=scale, R=scale)
+        return jk.monte_carlo(
+            KEY, plant, SMALL, runs=20_000, steps=30, noise=heavy_tails, targets=[0, 1]
+        )
+
+    found, var = (
+        jax.vmap(study)(np.array([1.0, 4.0, -1.0])),
+        plain_recursion(SMALL, np.zeros((30, 1)), np.zeros((30, 0))).var,
+    )
+    assert (abs(found.mse[0] - var.sum(axis=1)) < 4 * found.mse_stderr[0]).all()
+    assert_allclose(found.mse[1], 4 * found.mse[0])
+    assert np.isnan(found.mse[2]).all() and np.isnan(found.coverage[2]).all()
+    assert_lowers_for_cuda(jax.grad(lambda scale: study(scale).mse.sum()), 1.0)
+
+
+def test_the_examples_ensembles_lie_on_the_exact_curves():
+    misses, _ = error_against_order.main(states=12, runs=100)
+    assert misses.shape == (3, 10) and abs(misses).max() < 4
+
+
+def test_memory_does_not_depend_on_the_runs():
+    def scratch(runs):
+        study = jax.jit(
+            lambda key: jk.monte_carlo(key, SMALL, SMALL, runs=runs, steps=200, chunk=100).mse
+        )
+        return study.lower(KEY).compile().memory_analysis().temp_size_in_bytes
+
+    assert scratch(1_000_000) < 1.05 * scratch(1000)
+
+
+@pytest.mark.parametrize("processes", [1, 2])
+def test_devices_and_processes_change_nothing(processes):
+    command = [sys.executable, Path(__file__).with_name("ensemble_worker.py")]
+    if processes > 1 and not socket.gethostbyname(socket.gethostname()).startswith("127."):
+        pytest.skip(
+            "the CPU collectives bind to the host's name, which is not a loopback address here"
+        )
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = str(free.getsockname()[1])
+    ranks = [[port, str(rank)] for rank in range(processes)] if processes > 1 else [[]]
+    workers = [
+        subprocess.Popen([*command, *rank], stdout=subprocess.PIPE, text=True) for rank in ranks
+    ]
+    try:
+        printed = [worker.communicate(timeout=300)[0] for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+    expected = jk.monte_carlo(KEY, SMALL, SMALL, runs=37, steps=5)
+    for text in printed:
+        devices, *found = json.loads(text.split("RESULT")[1])
+        assert devices == 2 * processes
+        assert_allclose(found, [expected.mse, expected.mse_stderr], rtol=1e-12)
+
+
+def test_recorded_runs_stay_on_the_fast_path_with_or_without_shared_gaps():
+    y, u = np.random.default_rng(0).normal(size=(3, 2048, 1)), np.zeros((2048, 0))
+    batch = jax.jit(jax.vmap(lambda y: filter_log(SMALL, {}, y, u, None, Nothing())[0]))
+    for gap, fast in [(np.s_[:0], 1536), (np.s_[1, 1100], 1280)]:
+        y[gap] = np.nan
+        found = batch(y)
+        assert (found.fast_steps == fast).all()
+        assert_allclose(
+            found.log_likelihood, [plain_recursion(SMALL, one, u).log_likelihood for one in y]
+        )
