@@ -1,92 +1,104 @@
 """Time jredkf and its peers in one run, check that the answers agree, and print the ratios.
 
-pip install ".[bench]" && python benchmarks/run.py
+    pip install ".[bench]"
+    python benchmarks/run.py                   everything
+    python benchmarks/run.py filter reduce     the workloads whose names start so
+    python benchmarks/run.py --ours sweep      without the peers
+
+Each contender gets a fresh process, so that its first call and its peak memory are its own.
 """
 
+import multiprocessing
 import os
 import platform
+import resource
 import statistics
+import sys
 import time
-from collections.abc import Callable
-from typing import Any
+from concurrent.futures import ProcessPoolExecutor
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import statsmodels
-from numpy.testing import assert_allclose
-from statsmodels.tsa.statespace import kalman_filter as peer
 
-import jredkf as jk
-
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "examples"))
 jax.config.update("jax_enable_x64", True)
 
+from limits import print_limits  # noqa: E402
+from workloads import WORKLOADS  # noqa: E402
 
-def rod(n: int) -> jk.StateSpace:
-    """A heat rod with one end driven, three sensors and five smooth random sources."""
-    cells, place = np.eye(n), np.linspace(0, 1, n)[:, None]
-    A = (np.eye(n, k=-1) - 2 * cells + np.eye(n, k=1)) * (n + 1) ** 2
-    heat = jk.StateSpace(A, cells[-1] * (n + 1) ** 2, cells[[n // 5, n // 2, 4 * n // 5]], dt=0)
-    sources = 0.1 * np.exp(-50 * (place - np.linspace(0.1, 0.9, 5)) ** 2)
-    return jk.discretize(heat, 1e-3).replace(G=sources, Q=1, R=0.01, P0=1)
+REPEAT_FOR, MOST_REPEATS, TOO_SLOW_TO_REPEAT = 4.0, 51, 60.0  # seconds, calls, seconds
 
 
-def timed(function: Callable[[], Any], repeats: int) -> tuple[Any, float, float]:
-    """The answer, the first call's time and the median time of the later ones."""
-    times = []
-    for _ in range(repeats + 1):
+class Timing(NamedTuple):
+    answer: np.ndarray
+    first: float
+    warm: float  # the median of the later calls
+    peak: float  # resident bytes of the whole process
+
+
+def measure(workload: str, contender: str, inputs: Any) -> Timing:
+    call, times = WORKLOADS[workload].contenders[contender](*inputs), []
+    while len(times) < 4 or (sum(times[1:]) < REPEAT_FOR and len(times) <= MOST_REPEATS):
         started = time.perf_counter()
-        answer = jax.block_until_ready(function())
+        answer = jax.block_until_ready(call())
         times.append(time.perf_counter() - started)
-    return answer, times[0], statistics.median(times[1:])
-
-
-def statsmodels_means(model: jk.StateSpace, y: np.ndarray) -> Callable[[], np.ndarray]:
-    """At its best: with no input it detects the steady state, and it keeps the means alone."""
-    A, C, G, Q, R, P0 = (np.array(getattr(model, name)) for name in ["A", "C", "G", "Q", "R", "P0"])
-    filt = peer.KalmanFilter(
-        len(C), len(A), len(Q), design=C, obs_cov=R, transition=A, selection=G, state_cov=Q
-    )
-    filt.bind(y)
-    filt.initialize_known(np.zeros(len(A)), P0)
-    filt.conserve_memory = peer.MEMORY_CONSERVE & ~peer.MEMORY_NO_FILTERED_MEAN
-    if np.isnan(y).any():  # its gaps need the forecasts
-        filt.conserve_memory &= ~(peer.MEMORY_NO_FORECAST | peer.MEMORY_NO_PREDICTED_MEAN)
-    return lambda: filt.filter().filtered_state.T
-
-
-def compare_filters(missing: float) -> None:
-    model = rod(8).replace(B=None)
-    y = np.array(jk.simulate(jax.random.key(0), model, 100_000).y)
-    y[np.random.default_rng(0).random(y.shape) < missing] = np.nan
-    ours, first, warm = timed(lambda: jk.kalman_filter(model, y).mean, 51)
-    theirs, _, peers = timed(statsmodels_means(model, y), 7)
-    assert_allclose(ours, theirs, atol=1e-6)
-    print(
-        f"kalman_filter, 8 states, 100,000 steps, {missing:.2%} missing: {warm * 1e3:.1f} ms "
-        f"(first call {first:.1f} s), statsmodels {peers * 1e3:.0f} ms, ratio {peers / warm:.1f}"
+        if sum(times) > TOO_SLOW_TO_REPEAT and (len(times) > 1 or contender != "jredkf"):
+            break
+    return Timing(
+        np.asarray(answer), times[0], statistics.median(times[1:] or times), peak_memory()
     )
 
 
-def measure_estimate(steps: int) -> None:
-    model, u = rod(200), np.zeros((steps, 1))
-    filt = jk.reduced_filter(model, 8, targets=range(10, 200, 20))
-    y = np.random.default_rng(0).normal(size=(steps, 3))
-    memory = jax.jit(jk.estimate).lower(filt, y, u).compile().memory_analysis()
-    _, _, warm = timed(lambda: jk.estimate(filt, y, u), 11)
-    records = memory.argument_size_in_bytes + memory.output_size_in_bytes
-    print(
-        f"estimate, 200 states at order 8, 10 targets, {steps:,} steps: {warm * 1e3:.0f} ms, "
-        f"{memory.temp_size_in_bytes / 1e6:.1f} MB of scratch for {records / 1e6:.0f} MB in and out"
-    )
+def peak_memory() -> float:
+    status = Path("/proc/self/status")
+    if status.exists():  # Linux's getrusage would include the parent's peak
+        return 1024 * float(status.read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def compare(name: str, with_peers: bool) -> None:
+    workload = WORKLOADS[name]
+    print(f"\n{name}: {workload.title}")
+    inputs, timings = workload.inputs(), {}
+    for contender in workload.contenders if with_peers else ["jredkf"]:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            found = timings[contender] = pool.submit(measure, name, contender, inputs).result()
+        ours = timings["jredkf"]
+        line = f"  {contender:24} warm {found.warm:9.4f} s  first {found.first:6.2f} s  peak {found.peak / 1e6:6.0f} MB"
+        if not contender.startswith("jredkf"):
+            gap = abs(found.answer - ours.answer).max() / abs(found.answer).max()
+            line += f"  ratio {found.warm / ours.warm:6.1f} (cold {found.first / ours.first:.2g})  differs by {gap:.0e}"
+            if not gap <= workload.tolerance:
+                raise SystemExit(f"{line}\nThe answers disagree.")
+        print(line, flush=True)
 
 
 if __name__ == "__main__":
-    print(
-        f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores, "
-        f"Python {platform.python_version()}, JAX {jax.__version__}, "
-        f"statsmodels {statsmodels.__version__}"
+    packages = (
+        "jax",
+        "scipy",
+        "statsmodels",
+        "dynamax",
+        "slycot",
+        "pymor",
+        "cuthbert",
+        "simdkalman",
     )
-    for share in (0, 1e-4, 0.1):
-        compare_filters(share)
-    for length in (100_000, 1_000_000):
-        measure_estimate(length)
+    wanted, peers = (
+        tuple(word for word in sys.argv[1:] if word != "--ours") or ("",),
+        "--ours" not in sys.argv,
+    )
+    print(
+        f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores, Python {platform.python_version()}"
+    )
+    print(
+        ", ".join(f"{package} {version(package)}" for package in packages[: None if peers else 2])
+    )
+    for each in WORKLOADS:
+        if each.startswith(wanted):
+            compare(each, peers)
+    if "limits".startswith(wanted):
+        print_limits()

@@ -17,7 +17,7 @@ from .._reduced.filter import ReducedFilter, check_fits
 from .._reduced.reference import as_targets
 from .moments import Moments
 from .run import Run, Study
-from .spread import run_batch
+from .spread import on_every_device, run_batch
 
 _CHUNK_BYTES = 48e6
 _CHUNKS_BETWEEN_REPORTS = 16
@@ -80,8 +80,7 @@ def monte_carlo(
     reports = -(-chunks // _CHUNKS_BETWEEN_REPORTS) if progress and is_concrete((key, study)) else 1
     chunks = -(-chunks // reports)
     if mesh is not None and is_concrete((key, study)):
-        everywhere = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
-        study, key = jax.device_put((study, key), everywhere)
+        study, key = on_every_device(mesh, study, key)
 
     total, kept = None, []
     for first in range(0, runs, batch := devices * chunk * chunks):

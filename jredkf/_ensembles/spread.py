@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Int, PRNGKeyArray
 
@@ -12,6 +13,18 @@ from .moments import Moments
 from .run import Run, Study
 
 _Z_95 = 1.959963984540054  # the half-width of a 95 % interval, in deviations
+
+
+def on_every_device(mesh: Mesh, study: Study, key: PRNGKeyArray) -> tuple[Study, PRNGKeyArray]:
+    """Each process has its own copy already, so nothing is sent."""
+
+    def copied(x: Any) -> Array:
+        local = np.asarray(x)
+        sharding = jax.sharding.NamedSharding(mesh, PartitionSpec())
+        return jax.make_array_from_callback(local.shape, sharding, lambda _: local)
+
+    data, kind = copied(jax.random.key_data(key)), jax.random.key_impl(key)
+    return jax.tree.map(copied, study), jax.random.wrap_key_data(data, impl=kind)
 
 
 @kernel("chunk", "chunks", "keep", "mesh")

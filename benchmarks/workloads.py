@@ -1,0 +1,172 @@
+"""The workloads. jredkf is called as a user would: public functions, with no `jit` added."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import peers
+import scipy.io
+from heat_rod import rod
+from peers import Call
+
+import jredkf as jk
+
+SLICOT_MODELS = Path(__file__).resolve().parents[2] / "shared/data/slicot"
+
+
+class Workload(NamedTuple):
+    title: str
+    inputs: Callable[[], tuple]
+    contenders: dict[str, Callable[..., Call]]
+    tolerance: float = 1e-6  # of the largest entry of the answer
+
+
+def plant(n: int, sensors: int = 3) -> jk.StateSpace:
+    """Without the input, which would stop statsmodels from detecting its steady state."""
+    model = rod(n).replace(B=None, P0=1)
+    return model if sensors == 3 else model.replace(C=np.eye(n)[np.arange(sensors) % n], R=0.01)
+
+
+def log(n: int, steps: int, missing: float = 0, sensors: int = 3) -> tuple:
+    model = plant(n, sensors)
+    y = np.array(jk.simulate(jax.random.key(0), model, steps).y)
+    y[np.random.default_rng(0).random(y.shape) < missing] = np.nan
+    return model, y
+
+
+def ten_targets(n: int) -> list[int]:
+    return list(range(n // 20, n, n // 10))
+
+
+def our_means(model: jk.StateSpace, y: np.ndarray) -> Call:
+    return lambda: jk.kalman_filter(model, y).mean
+
+
+def our_gradient(model: jk.StateSpace, y: np.ndarray) -> Call:
+    def call() -> np.ndarray:
+        value, gradient = jax.value_and_grad(jk.log_likelihood)(model, y)
+        return peers.flat_gradient(value, (gradient.Q, gradient.R))
+
+    return call
+
+
+def our_ensemble(
+    model: jk.StateSpace, targets: list[int], runs: int, steps: int, order: int | None = 8
+) -> Call:
+    filt = model if order is None else jk.reduced_filter(model, order, targets=targets)
+    options = {"runs": runs, "steps": steps, "targets": targets if order is None else None}
+    return lambda: np.mean(
+        np.asarray(jk.monte_carlo(jax.random.key(0), model, filt, **options).mse)[steps // 2 :]
+    )
+
+
+def only_the_draws(model: jk.StateSpace, targets: list[int], runs: int, steps: int) -> Call:
+    shape = (runs // 20, steps, sum(model.S.shape))
+    draw = jax.jit(lambda keys: jax.lax.map(lambda key: jax.random.normal(key, shape).max(), keys))
+    return lambda: draw(jax.random.split(jax.random.key(0), 20))
+
+
+def our_values(model: jk.StateSpace, order: int) -> Call:
+    return lambda: np.asarray(jax.block_until_ready(jk.reduce(model, order)).hsv)[:order]
+
+
+def our_sweep(model: jk.StateSpace, orders: range) -> Call:
+    return lambda: np.asarray(jk.order_sweep(model, orders).error_ratio)[-1]
+
+
+def our_job(model: jk.StateSpace, y: np.ndarray) -> Call:
+    """The start-up is left out of the comparison: a reduced filter's differs from the full one's."""
+    targets = ten_targets(model.n_states)
+    return lambda: np.asarray(jk.estimate(jk.reduced_filter(model, 10, targets=targets), y).mean)[
+        500:
+    ]
+
+
+def their_job(model: jk.StateSpace, y: np.ndarray) -> Call:
+    means = peers.statsmodels_means(model, y, ten_targets(model.n_states))
+    return lambda: means()[500:]
+
+
+def published(name: str) -> tuple:
+    file = scipy.io.loadmat(SLICOT_MODELS / f"{name}.mat", spmatrix=False)
+    return jk.StateSpace(file["A"], file["B"], file["C"], dt=0), 8
+
+
+def ensemble(runs: int) -> tuple:
+    return plant(200), ten_targets(200), runs, 1000
+
+
+FILTERS = {"jredkf": our_means, "statsmodels": peers.statsmodels_means}
+REDUCERS = {"jredkf": our_values, "SLICOT": peers.slicot_values}
+WORKLOADS = {
+    "filter": Workload(
+        "means, n = 8, 100,000 steps",
+        partial(log, 8, 100_000),
+        FILTERS
+        | {
+            "dynamax": peers.dynamax_means,
+            "cuthbert": peers.cuthbert_means,
+            "simdkalman": peers.simdkalman_means,
+        },
+    ),
+    "filter-rare-gaps": Workload(
+        "the same, 1 reading in 10,000 missing", partial(log, 8, 100_000, 1e-4), FILTERS
+    ),
+    "filter-gaps": Workload(
+        "the same, 10 % of readings missing",
+        partial(log, 8, 100_000, 0.1),
+        FILTERS | {"cuthbert": peers.cuthbert_means},
+    ),
+    "gradient": Workload(
+        "likelihood and its gradient in Q and R, n = 50, 10,000 steps",
+        partial(log, 50, 10_000),
+        {"jredkf": our_gradient, "dynamax": peers.dynamax_gradient},
+    ),
+    "ensemble": Workload(
+        "n = 200, order 8, 10 targets, 1,000 runs of 1,000 steps",
+        partial(ensemble, 1000),
+        {
+            "jredkf": our_ensemble,
+            "jredkf, full order": partial(our_ensemble, order=None),
+            "jredkf, the draws alone": only_the_draws,
+            "dynamax, full order": peers.dynamax_ensemble,
+            "dynamax, order 8": partial(peers.dynamax_ensemble, order=8),
+        },
+        tolerance=0.01,
+    ),
+    "reduce": Workload(
+        "n = 1,000 to order 8",
+        lambda: (rod(1000), 8),
+        REDUCERS | {"pyMOR": peers.pymor_values},
+        1e-5,
+    ),
+    "sweep": Workload(
+        "n = 200, orders 1 to 16",
+        lambda: (plant(200), range(1, 17)),
+        {"jredkf": our_sweep, "SciPy and SLICOT": peers.scipy_sweep},
+        tolerance=1e-4,
+    ),
+    "job": Workload(
+        "design order 10 for n = 500, estimate 10 targets over 100,000 steps",
+        partial(log, 500, 100_000),
+        {"jredkf": our_job, "statsmodels, full order": their_job},
+        tolerance=0.01,
+    ),
+    "scale-steps": Workload("filter, 1,000,000 steps", partial(log, 8, 1_000_000), FILTERS),
+    "scale-sensors": Workload("filter, 30 sensors", partial(log, 8, 100_000, 0, 30), FILTERS),
+    "scale-runs": Workload(
+        "ensemble, 10,000 runs", partial(ensemble, 10_000), {"jredkf": our_ensemble}
+    ),
+    "scale-reduce": Workload("n = 2,000 to order 8", lambda: (rod(2000), 8), REDUCERS, 1e-5),
+    "scale-job": Workload(
+        "the whole job, n = 2,000", partial(log, 2000, 100_000), {"jredkf": our_job}
+    ),
+}
+if SLICOT_MODELS.exists():
+    for name in ("build", "pde", "CDplayer", "iss"):
+        WORKLOADS[f"small-{name}"] = Workload(
+            "a SLICOT benchmark to order 8", partial(published, name), REDUCERS
+        )
