@@ -36,7 +36,9 @@ def statsmodels_means(model: jk.StateSpace, y: np.ndarray, targets: Any = slice(
 def dynamax_filter(A: Any, C: Any, Q: Any, R: Any, P0: Any, y: Any) -> Any:
     from dynamax.linear_gaussian_ssm.inference import lgssm_filter, make_lgssm_params
 
-    return lgssm_filter(make_lgssm_params(jnp.zeros(len(A)), P0, A, Q, C, R), y)
+    return lgssm_filter(
+        make_lgssm_params(*map(jnp.asarray, (np.zeros(len(A)), P0, A, Q, C, R))), jnp.asarray(y)
+    )
 
 
 def dynamax_means(model: jk.StateSpace, y: np.ndarray) -> Call:

@@ -114,7 +114,7 @@ def test_devices_and_processes_change_nothing(processes):
 def test_recorded_runs_stay_on_the_fast_path_with_or_without_shared_gaps():
     y, u = np.random.default_rng(0).normal(size=(3, 2048, 1)), np.zeros((2048, 0))
     batch = jax.jit(jax.vmap(lambda y: filter_log(SMALL, {}, y, u, None, Nothing())[0]))
-    for gap, fast in [(np.s_[:0], 1536), (np.s_[1, 1100], 1280)]:
+    for gap, fast in [(np.s_[:0], 1920), (np.s_[1, 1100], 1792)]:
         y[gap] = np.nan
         found = batch(y)
         assert (found.fast_steps == fast).all()

@@ -11,6 +11,7 @@ from plants import in_basis, in_units, mixed_plant, outside, rod
 from scipy.optimize import minimize_scalar
 
 import jredkf as jk
+from jredkf._reduction.hankel import _balanced_narrowly
 
 W = np.array([0.01, 0.3, 2.5, 6.0])
 TRIPLE = np.eye(3) + np.eye(3, k=1)
@@ -274,3 +275,14 @@ def test_published_hankel_singular_values(name):
     )
     clear = expected > 1e-8 * expected[0]
     assert_allclose(found[clear], expected[clear], rtol=1e-6)
+
+
+@pytest.mark.parametrize("low_rank", [True, False])
+def test_narrow_roots_give_the_full_answer_or_step_aside(low_rank):
+    n = 400
+    plant = rod(n) if low_rank else rod(n) | {"A": np.eye(n, k=1) * 0.99}
+    model = jk.StateSpace(*(plant[name] for name in "ABC"))
+    assert _balanced_narrowly(model)[2] == low_rank
+    quick, full = jk.reduce(model, 8), jk.reduce(model, 8, unstable=0)
+    assert_allclose(quick.hsv, full.hsv, atol=1e-13 * full.hsv[0])
+    assert_same_response(quick.model, full.model)

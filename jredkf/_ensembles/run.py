@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._filtering.driver import Job, scan_log
+from .._filtering.chunks import Job, scan_log
 from .._filtering.kalman import prior_belief
 from .._filtering.schedule import Steps
 from .._filtering.step import Gains
@@ -104,13 +104,13 @@ class Study(NamedTuple):
 
         def filtered(filt: Any) -> Any:
             if isinstance(filt, ReducedFilter):
-                found = scan_log(job_for(filt, None, y, self.u), seen, differentiating=True)
+                found = scan_log(job_for(filt, None, y, self.u), seen)
                 estimate = estimate_from(filt, found, 0, self.u[0])
                 mean, var = estimate.mean, estimate.var
             else:
                 start = nan_unless(is_sound(filt), prior_belief(filt))
                 job = Job(filt, {}, _Targets(self.targets), start, 0 * filt.x0, y, self.u)
-                (mean,), (var,), *_ = scan_log(job, seen, differentiating=True)
+                (mean,), (var,), *_ = scan_log(job, seen)
             return summarise(Run(truth, mean, var, jnp.where(seen, y, jnp.nan)))
 
         return (

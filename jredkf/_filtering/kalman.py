@@ -9,7 +9,8 @@ from .._linalg.transforms import all_finite, is_concrete, kernel, record, requir
 from .._model.noise import NO_PRIOR, UNSOUND, prior_covariance
 from .._model.statespace import StateSpace
 from .._model.varying import Changes, TimeVarying, checked_run, is_sound_throughout
-from .driver import Filtered, Job, run_filter
+from .chunks import Filtered, Job
+from .driver import run_filter
 from .schedule import Steps
 from .settled import Report
 from .step import Gains

@@ -24,7 +24,8 @@ from .._linalg.transforms import (
 )
 from .._model.statespace import StateSpace, derived
 from .._model.varying import Changes, TimeVarying, checked_run, is_sound_throughout
-from .driver import Job, guarded
+from .chunks import Job
+from .driver import guarded
 from .kalman import Nothing, Status, prior_belief
 from .schedule import schedule
 from .step import Gains, Transition, condition_roots

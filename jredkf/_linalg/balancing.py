@@ -19,7 +19,8 @@ from .transforms import no_derivative, precise
 class Hankel(NamedTuple):
     """P = right right' and Q = left' left, with left right = diag(values).
 
-    The directions are not divided by √σ, so they exist however small σ is.
+    The directions are not divided by √σ, so they exist however small σ is. Those of
+    values that are zero may be left out.
     """
 
     values: Float[Array, " n"]

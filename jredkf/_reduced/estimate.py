@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._filtering.driver import Filtered, Job, run_filter
+from .._filtering.chunks import Filtered, Job
+from .._filtering.driver import run_filter
 from .._filtering.kalman import OVERFLOW, prior_belief
 from .._filtering.stepwise import Belief
 from .._linalg.transforms import all_finite, is_concrete, kernel, record, require

@@ -9,8 +9,9 @@ from jaxtyping import Array, Bool, Float
 from .._linalg.balancing import Hankel, hankel
 from .._linalg.covariance import Factored
 from .._linalg.gramian import gramian
-from .._linalg.matrices import symmetric
-from .._linalg.transforms import all_finite, kernel, require
+from .._linalg.matrices import epsilon, symmetric
+from .._linalg.narrow import WIDTH, narrow_roots
+from .._linalg.transforms import all_finite, is_concrete, kernel, require
 from .._model.checks import check_model
 from .._model.statespace import StateSpace
 from .parts import NO_SPLIT, Part, Parts, driving_inputs, split, unstable_count
@@ -32,12 +33,31 @@ def part_gramians(model: StateSpace, part: Part) -> tuple[Factored, Factored]:
     return Factored(both.root[0], both.cov[0]), Factored(both.root[1], both.cov[1])
 
 
-def balanced_parts(model: StateSpace, unstable: Any, margin: Any) -> tuple[Parts, Hankel]:
-    """Split a model and balance its stable part."""
+def balanced_parts(
+    model: StateSpace, unstable: Any, margin: Any, order: int = 0
+) -> tuple[Parts, Hankel]:
+    """Split a model and balance its stable part, for at least `order` states."""
     check_model(model)
+    few_ports = 0 < model.n_inputs <= WIDTH // 8 and model.n_outputs <= WIDTH // 8
+    large = model.n_states > 3 * WIDTH and few_ports and order <= WIDTH
+    if large and is_concrete(model) and unstable is None and margin is None:
+        parts, balanced, enough = _balanced_narrowly(model)
+        if is_concrete(enough) and enough:
+            return parts, balanced
     parts, balanced, separated = _balanced_parts(model, unstable_count(model, unstable, margin))
     require(separated, NO_SPLIT)
     return parts, balanced
+
+
+@kernel()
+def _balanced_narrowly(model: StateSpace) -> tuple[Parts, Hankel, Bool[Array, ""]]:
+    """A quick try, for a known model that is well inside the default margin."""
+    parts = split(model, 0)
+    A, lift, project = parts.stable
+    reach, see, terms, enough = narrow_roots(A, project @ model.B, model.C @ lift, model.dt == 0)
+    found = hankel(*(Factored(root, root @ root.T) for root in (reach, see)))
+    values = jnp.pad(found.values, (0, len(A) - WIDTH))
+    return parts, found._replace(values=values), enough & (terms < epsilon(A) ** -(1 / 3))
 
 
 @kernel("unstable")

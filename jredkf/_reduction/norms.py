@@ -38,7 +38,9 @@ def hinf_norm(
     parts, balanced = balanced_parts(model, unstable, margin)
     size = len(balanced.values)
     if is_concrete(balanced):  # the search can leave out what is below round-off
-        size = min(size, 32 * (int(np.sum(np.asarray(balanced.significant))) // 32 + 1))
+        size = min(
+            balanced.right.shape[1], 32 * (int(np.sum(np.asarray(balanced.significant))) // 32 + 1)
+        )
     return _hinf_norm(model, parts, balanced, size)
 
 

@@ -68,7 +68,7 @@ def reduce(
         raise ValueError("Give either order or tol.")
     _check(model, method)
     order = None if order is None else as_count("order", order, 0, model.n_states)
-    parts, balanced = balanced_parts(model, unstable, margin)
+    parts, balanced = balanced_parts(model, unstable, margin, order or 0)
     if order is None:
         order = len(parts.unstable.A) + _stable_order(balanced, as_level("tol", tol))
     check_order(order, len(parts.unstable.A))
@@ -86,7 +86,7 @@ def reduction_sweep(
     """`reduce` at several orders from one balancing, as a batch padded with idle states."""
     _check(model, method)
     orders = as_counts("orders", orders, 0, model.n_states)
-    parts, balanced = balanced_parts(model, unstable, margin)
+    parts, balanced = balanced_parts(model, unstable, margin, max(orders))
     check_order(min(orders), len(parts.unstable.A))
     return _reduce_each(
         model, parts, balanced, jax.device_put(np.array(orders)), max(orders), method
