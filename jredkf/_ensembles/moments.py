@@ -21,7 +21,7 @@ class Moments(NamedTuple):
         size = valid.sum().astype(dtype)
 
         def total(x: Array) -> Array:
-            return jnp.sum(jnp.where(valid.reshape(-1, *[1] * (x.ndim - 1)), x, 0), 0, dtype)
+            return jnp.tensordot(valid.astype(dtype), x.astype(dtype), 1)
 
         mean = jax.tree.map(lambda x: total(x) / nonzero(size), samples)
         return Moments(size, mean, jax.tree.map(lambda x, m: total((x - m) ** 2), samples, mean))

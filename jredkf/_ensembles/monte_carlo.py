@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
@@ -19,7 +20,7 @@ from .moments import Moments
 from .run import Run, Study
 from .spread import on_every_device, run_batch
 
-_CHUNK_BYTES = 48e6
+_CHUNK_BYTES = 24e6
 _CHUNKS_BETWEEN_REPORTS = 16
 
 
@@ -120,6 +121,7 @@ def _checked_study(
         targets = None if targets is None else as_targets(model, targets)
     if dropout is not None:
         dropout = as_levels("dropout", dropout, model.n_outputs, model.A.dtype, most=1)
+    g, p = model.S.shape
     return Study(
         model,
         filt,
@@ -128,6 +130,7 @@ def _checked_study(
         dropout,
         as_pytree(noise),
         as_pytree(statistic),
+        driving=g if is_concrete(model.S) and not np.asarray(model.S).any() else g + p,
     )
 
 

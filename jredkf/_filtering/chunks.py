@@ -208,14 +208,16 @@ def scan_log(job: Job, seen: Bool[Array, "T p"]) -> Filtered:
     length = min(total, max(2 * _SHORT, math.isqrt(total) // _SHORT * _SHORT))
     run = _Pass(job, seen, transitions(job.model, {}), length, differentiating=True)
 
+    # Each branch is checkpointed by itself, or a fast chunk would fill a slow one's residuals.
+    stepwise = jax.checkpoint(lambda carry, first: run.stepwise(carry, first))
+    blockwise = jax.checkpoint(lambda carry, first: run.blockwise(carry, first, length))
+
     @jax.checkpoint
     def filter_chunk(carry: _Carry, first: Array) -> tuple:
         if not run.may_settle:
             return *run.stepwise(carry, first), jnp.array(False)
         fast = run.is_fast(carry, first, length)
-        return *jax.lax.cond(
-            fast, lambda *at: run.blockwise(*at, length), run.stepwise, carry, first
-        ), fast
+        return *jax.lax.cond(fast, blockwise, stepwise, carry, first), fast
 
     def advance(state: tuple, first: Array) -> tuple[tuple, tuple]:
         carry, results, fast = filter_chunk(state[0], first)

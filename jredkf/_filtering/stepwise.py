@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._linalg.covariance import Factored
-from .._linalg.matrices import epsilon, nonzero, row_dots
+from .._linalg.matrices import applied, epsilon, nonzero
 from .._model.statespace import StateSpace, derived
 from .._model.varying import Changes, each_step
 from .step import Gains, Transition
@@ -34,7 +34,7 @@ class Known(NamedTuple):
     u: Float[Array, "*T m"]
 
     def filtered_mean(self, gains: Gains) -> Float[Array, "*T n"]:
-        return self.predicted_mean + row_dots(gains.filter, self.white[..., None, :])
+        return self.predicted_mean + applied(gains.filter, self.white)
 
 
 def log_density(
@@ -45,9 +45,9 @@ def log_density(
     seen: Bool[Array, " p"],
 ) -> Float[Array, ""]:
     """Of one step's readings. One that was known already adds nothing, unless it disagrees."""
-    explained = row_dots(C, known.filtered_mean(gains) - known.predicted_mean)
-    explained += row_dots(R, row_dots(gains.whitener.T, known.white))
-    size = abs(known.y) + row_dots(abs(C), abs(known.predicted_mean)) + abs(explained)
+    explained = C @ applied(gains.filter, known.white)
+    explained += applied(R, applied(gains.whitener.T, known.white))
+    size = abs(known.y) + abs(C) @ abs(known.predicted_mean) + abs(explained)
     disagrees = abs(known.innovation - explained) > epsilon(C) ** 0.5 * size
     impossible = (seen & (gains.precisions == 0) & disagrees).any()
     return log_scale(gains) - jnp.sum(known.white**2) / 2 - jnp.where(impossible, jnp.inf, 0)
@@ -69,8 +69,8 @@ def advance_mean(
     """The next predicted mean, from w = [y, u] with zero for a missing reading."""
     y, u = w[: model.n_outputs], w[model.n_outputs :]
     innovation = y - model.C @ x - model.D @ u
-    white = row_dots(gains.whitener, innovation)
-    following = model.A @ x + model.B @ u + row_dots(gains.predictor, white)
+    white = applied(gains.whitener, innovation)
+    following = model.A @ x + model.B @ u + applied(gains.predictor, white)
     return following, Known(x, innovation, white, y, u)
 
 
@@ -89,8 +89,8 @@ def advance_means(
 
     def step(x: Array, item: tuple[Changes, Array, Array]) -> tuple[Array, Array]:
         now = derived(model, **item[0])
-        moved = jnp.vstack([now.C, now.A]) @ x
-        x = moved[p:] - row_dots(item[1], moved[:p]) + item[2]
+        moved = applied(jnp.vstack([now.C, now.A]), x)
+        x = moved[p:] - applied(item[1], moved[:p]) + item[2]
         return x, x
 
     _, after = jax.lax.scan(step, x, (changes, gains.predictor @ gains.whitener, drive))

@@ -55,25 +55,33 @@ def _as_solution_jvp(primals: tuple[Array, ...], tangents: tuple) -> tuple[Array
 
 
 def _dense_variance(
-    system: Cascade, of_x: Float[Array, "q n"], of_s: Float[Array, "q r"]
+    system: Cascade,
+    of_x: Float[Array, "q n"],
+    C: Float[Array, "p n"],
+    of_small: Float[Array, "q p+r"],
 ) -> Float[Array, " q"]:
     A, B, E, F, G = system
     joint = jnp.block([[A, jnp.zeros_like(E.T)], [E, F]])
-    noise, output = jnp.vstack([B, G]), jnp.hstack([of_x, of_s])
+    of_y, of_s = of_small[:, : len(C)], of_small[:, len(C) :]
+    noise, output = jnp.vstack([B, G]), jnp.hstack([of_x + of_y @ C, of_s])
     return row_dots(output @ solve_stein(joint, None, noise @ noise.T), output)
 
 
 @differentiated_as(_dense_variance)
 def cascade_variance(
-    system: Cascade, of_x: Float[Array, "q n"], of_s: Float[Array, "q r"]
+    system: Cascade,
+    of_x: Float[Array, "q n"],
+    C: Float[Array, "p n"],
+    of_small: Float[Array, "q p+r"],
 ) -> Float[Array, " q"]:
-    """The stationary variance of of_x x + of_s s under unit white noise w.
+    """The stationary variance of of_x x + of_small [C x; s] under unit white noise w.
 
-    The two terms may all but cancel, so they are subtracted as roots. Under `vmap` over
+    The terms may all but cancel, so they are subtracted as roots. Under `vmap` over
     the small system, the O(n³) work is done once and each member costs O(n² r).
     """
     roots = _cascade_roots(system)
-    shared = of_x @ roots.lead + of_s @ roots.follow
+    shared = of_x @ roots.lead + of_small @ jnp.vstack([C @ roots.lead, roots.follow])
+    shared, of_s = jax.lax.optimization_barrier(shared), of_small[:, len(C) :]  # fused, it is slow
     return row_dots(shared, shared) + jnp.maximum(row_dots(of_s @ roots.rest, of_s), 0)
 
 

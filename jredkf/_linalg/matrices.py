@@ -42,6 +42,13 @@ def product(X: Float[Array, "a b"], Y: Float[Array, "b c"]) -> Float[Array, "a c
     return jnp.sum(X[:, :, None] * Y, axis=1) if X.size * Y.shape[1] <= 4096 else X @ Y
 
 
+def applied(M: Float[Array, "*T a b"], v: Float[Array, "*T b"]) -> Float[Array, "*T a"]:
+    """M v for a short v, written out so that it fuses however it is batched."""
+    if not 0 < v.shape[-1] <= 8:
+        return jnp.einsum("...ab,...b->...a", M, v)
+    return sum((M[..., j] * v[..., j, None] for j in range(1, v.shape[-1])), M[..., 0] * v[..., :1])
+
+
 def power_of_two(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """A scale just under `x`, or 1 for zero, that is applied and undone without rounding."""
     bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(x), f"int{8 * x.dtype.itemsize}")

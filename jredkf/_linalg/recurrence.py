@@ -17,16 +17,17 @@ class System(NamedTuple):
 
 
 class Blocked(NamedTuple):
-    """b steps of a system as one. It acts on rows, so that time stays the first axis."""
+    """b steps of a system as one. All but `advance` act on rows, which are blocks."""
 
     advance: Float[Array, "n n"]
     gather: Float[Array, "b*m n"]
-    emit: Float[Array, "n+b*m b*q"]
+    emit: Float[Array, "n b*q"]
+    through: Float[Array, "b*m b*q"]
 
 
 def block_length(states: int, inputs: int) -> int:
     """Longer blocks save sequential steps, but their work per step grows as b × inputs."""
-    return next((b for b in (16, 8, 4, 2) if b * inputs <= max(32, 2 * states)), 1)
+    return next((b for b in (32, 16, 8, 4, 2) if b * inputs <= max(32, 2 * states)), 1)
 
 
 def blocked(system: System, length: int) -> Blocked:
@@ -41,11 +42,11 @@ def blocked(system: System, length: int) -> Blocked:
     impulse = jnp.concatenate([jnp.zeros_like(D)[None], D[None], seen[:-1] @ B])
     lag = jnp.arange(length) - jnp.arange(length)[:, None]
     toeplitz = impulse[jnp.maximum(lag + 1, 0)].transpose(0, 3, 1, 2)
-    emit = jnp.concatenate([seen.transpose(2, 0, 1), toeplitz.reshape(length * m, length, q)])
     return Blocked(
-        advance=jnp.linalg.matrix_power(A, length).T,
+        advance=jnp.linalg.matrix_power(A, length),
         gather=driven[::-1].transpose(0, 2, 1).reshape(length * m, n),
-        emit=emit.reshape(n + length * m, length * q),
+        emit=seen.transpose(2, 0, 1).reshape(n, length * q),
+        through=toeplitz.reshape(length * m, length * q),
     )
 
 
@@ -53,7 +54,7 @@ def block_starts(
     system: Blocked, x: Float[Array, " n"], w: Float[Array, "blocks b*m"]
 ) -> tuple[Float[Array, " n"], Float[Array, "blocks n"]]:
     """The state after the last block, and before each one."""
-    return jax.lax.scan(lambda x, push: (x @ system.advance + push, x), x, w @ system.gather)
+    return jax.lax.scan(lambda x, push: (system.advance @ x + push, x), x, w @ system.gather)
 
 
 def respond(
@@ -63,7 +64,7 @@ def respond(
     steps, inputs = w.shape
     w = w.reshape(steps // length, length * inputs)
     x, starts = block_starts(system, x, w)
-    outputs = jnp.hstack([starts, w]) @ system.emit
+    outputs = starts @ system.emit + w @ system.through
     return x, outputs.reshape(steps, system.emit.shape[1] // length)
 
 

@@ -41,19 +41,20 @@ def excess_error(reference: Reference, filt: System, u: Float[Array, "T m"] | No
     # The filter's state drifts along with the unstable modes, as `follow` times theirs.
     # With that taken out of it, every state that is left is stationary.
     follow, lost = _following(reference, filt)
-    C, missed = plant.C @ stable.lift, (L - direct @ plant.C) @ stable.lift
+    C, targets = plant.C @ stable.lift, L @ stable.lift
     coupling = gain @ C
     drive = stable.project @ reference.drive
     own_drive = gain @ reference.to_sensors - follow @ unstable.project @ reference.drive
     scale = power_of_two(jnp.maximum(largest(coupling), largest(filt.A)))
     cascade = Cascade(stable.A, drive, coupling / scale, filt.A, own_drive / scale)
     at_once = reference.to_targets - direct @ reference.to_sensors
-    noise = cascade_variance(cascade, missed, -filt.C * scale) + row_dots(at_once, at_once)
+    noise = cascade_variance(cascade, targets, C, -jnp.hstack([direct, filt.C * scale]))
+    noise += row_dots(at_once, at_once)
 
     bias = jnp.zeros_like(noise)
     if u is not None:
         D = jnp.vstack([plant.D, jnp.zeros((len(L), plant.n_inputs), L.dtype)])
-        truth = System(stable.A, stable.project @ plant.B, jnp.vstack([C, L @ stable.lift]), D)
+        truth = System(stable.A, stable.project @ plant.B, jnp.vstack([C, targets]), D)
         B = jnp.hstack([gain, filt.B[:, p:] - follow @ unstable.project @ plant.B])
         bias = _mean_square_bias(truth, filt._replace(B=B), u)
     return Excess(jnp.where(lost, jnp.inf, noise), bias)

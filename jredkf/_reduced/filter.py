@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 from .._filtering.schedule import Steps
 from .._filtering.step import Gains
 from .._filtering.stepwise import Known
-from .._linalg.matrices import row_dots
+from .._linalg.matrices import applied, row_dots
 from .._linalg.recurrence import System
 from .._linalg.transforms import is_concrete, member, record
 from .._model.noise import noise_terms
@@ -27,7 +27,7 @@ class Readout(NamedTuple):
     noise_var: Float[Array, " q"]
 
     def mean(self, gains: Gains, known: Known) -> Float[Array, " q"]:
-        noise = self.with_sensors @ row_dots(gains.whitener.T, known.white)
+        noise = self.with_sensors @ applied(gains.whitener.T, known.white)
         return self.C @ known.filtered_mean(gains) + self.D @ known.u + noise
 
     def own_variance(self, step: Steps) -> Float[Array, " q"]:

@@ -15,7 +15,7 @@ from .._linalg.recurrence import System
 from .._linalg.transforms import kernel
 from .._model.noise import noise_terms, state_noise
 from .._model.statespace import StateSpace, derived
-from .._reduction.projection import Projection, observed, projected, projection
+from .._reduction.projection import Bases, Projection, observed, projected, projection
 from .error import excess_error
 from .filter import Readout
 from .reference import Reference
@@ -55,9 +55,12 @@ def run_trials(brief: Brief, recipes: Recipe, method: str, size: int) -> Trial:
 
 def _trial(brief: Brief, recipe: Recipe, method: str, size: int) -> Trial:
     reference, k = brief.reference, len(brief.reference.parts.unstable.A)
-    balanced = jax.tree.map(lambda x: x[recipe.variant // 2], brief.balancings)
+    each = jax.vmap(lambda balanced: Bases.of(balanced, recipe.order - k, size - k))(
+        brief.balancings
+    )
+    bases = jax.tree.map(lambda x: x[recipe.variant // 2], each)
     residualise = recipe.variant % 2 == 0 if method == "innovations" else method == "spa"
-    via = projection(reference.parts, balanced, recipe.order, size, residualise)
+    via = projection(reference.parts, bases, residualise)
     model, readout = _small_model(brief, via, method == "innovations")
     steady, own_var = _settled(model, readout, recipe.present)
     excess = excess_error(reference, steady, brief.u)

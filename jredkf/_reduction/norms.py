@@ -19,7 +19,7 @@ from .._model.statespace import StateSpace, derived
 from .hankel import balanced_parts
 from .minimal import default_tolerance, subspaces
 from .parts import Part, Parts
-from .projection import projection
+from .projection import Bases, projection
 
 
 def h2_norm(
@@ -73,7 +73,7 @@ def _hinf_norm(model: StateSpace, parts: Parts, balanced: Hankel, size: int) -> 
     if size and model.D.size:
         alone = Parts(Part(stable.A[:0, :0], stable.lift[:, :0], stable.project[:0]), stable)
         via = projection(
-            *jax.lax.stop_gradient((alone, balanced)), size, size, False, model.dt == 0
+            alone, Bases.of(jax.lax.stop_gradient(balanced), size, size), False, model.dt == 0
         )
         searched = jax.lax.stop_gradient(system(Part(via.A, via.lift, via.project)))
         w = peak_frequency(as_continuous(searched) if model.dt else searched)

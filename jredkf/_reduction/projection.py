@@ -38,23 +38,29 @@ class Projection(NamedTuple):
         self, outputs: Float[Array, "q n"], inputs: Float[Array, "n m"]
     ) -> Float[Array, "q m"]:
         """The part of the steady response that the discarded states carry."""
-        missed = outputs - (outputs @ self.lift) @ self.project
-        return jnp.linalg.multi_dot([missed, self.rest, inputs])
+        whole = jnp.linalg.multi_dot([outputs, self.rest, inputs])
+        return whole - outputs @ self.lift @ jnp.linalg.multi_dot([self.project, self.rest, inputs])
+
+
+class Bases(NamedTuple):
+    """The leading balanced states of the stable part: x ≈ T s and s = W x."""
+
+    T: Float[Array, "stable k"]
+    W: Float[Array, "k stable"]
+    kept: Bool[Array, " k"]
+
+    @staticmethod
+    def of(balanced: Hankel, order: Int[Array, ""] | int, size: int) -> "Bases":
+        """`order` of them, or as many as are above round-off, padded to `size`."""
+        kept = (jnp.arange(size) < order) & balanced.significant[:size]
+        return Bases(*balancing_bases(balanced, kept), kept)
 
 
 def projection(
-    parts: Parts,
-    balanced: Hankel,
-    order: Int[Array, ""] | int,
-    size: int,
-    residualise: Bool[Array, ""] | bool,
-    continuous: bool = False,
+    parts: Parts, bases: Bases, residualise: Bool[Array, ""] | bool, continuous: bool = False
 ) -> Projection:
-    """Keep the unstable part and the leading balanced states, `order` in all, padded to `size`."""
-    unstable, stable = parts
-    room = size - len(unstable.A)
-    kept = (jnp.arange(room) < order - len(unstable.A)) & balanced.significant[:room]
-    T, W = balancing_bases(balanced, kept)
+    """Keep the unstable part whole, and the stable part's `bases`."""
+    (unstable, stable), (T, W, kept) = parts, bases
     M, idle = settling(stable.A, continuous), jnp.diag(~kept).astype(T.dtype)
     at_rest = 0 if continuous else identity_like(idle)  # z = 1, or s = 0
     WM = W @ M

@@ -16,7 +16,7 @@ from .._model.checks import check_model
 from .._model.statespace import StateSpace, first_states
 from .hankel import balanced_parts
 from .parts import Parts, check_order
-from .projection import projected, projection
+from .projection import Bases, projected, projection
 
 _METHODS = ("truncation", "spa")
 
@@ -131,8 +131,10 @@ def _stable_order(balanced: Hankel, tol: float) -> int:
 def _reduce(
     model: StateSpace, parts: Parts, balanced: Hankel, order: Any, size: int, method: str
 ) -> Reduction:
-    via = projection(parts, balanced, order, size, method == "spa", model.dt == 0)
-    kept = balanced.significant & (jnp.arange(len(balanced.values)) < order - len(parts.unstable.A))
+    k = len(parts.unstable.A)
+    bases = Bases.of(balanced, order - k, size - k)
+    via = projection(parts, bases, method == "spa", model.dt == 0)
+    kept = jnp.pad(bases.kept, (0, model.n_states - size))
     bound = 2 * jnp.sum(balanced.values * ~kept)
     fields = (projected(model, via), balanced.values, bound, via.project, via.lift)
     return Reduction(*nan_unless(all_finite(fields), fields), jnp.asarray(order))

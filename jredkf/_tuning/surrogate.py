@@ -14,7 +14,7 @@ from .._linalg.transforms import kernel
 from .._model.statespace import derived
 from .._reduction.hankel import part_gramians
 from .._reduction.parts import Part, restricted, split
-from .._reduction.projection import projection
+from .._reduction.projection import Bases, projection
 from .levels import Levels
 from .objective import Objective
 
@@ -44,7 +44,8 @@ def reduced_objective(
     if model.P0 is not None:
         noise = jnp.hstack([noise, covariance_root(model.P0) / y.shape[1] ** 0.5])
     weighted = derived(model, B=noise, C=model.C / nonzero(R.scales)[:, None])
-    via = projection(parts, hankel(*part_gramians(weighted, parts.stable)), order, order, False)
+    balanced, room = hankel(*part_gramians(weighted, parts.stable)), order - unstable
+    via = projection(parts, Bases.of(balanced, room, room), False)
     small = restricted(model, Part(via.A, via.lift, via.project))
     drifting = jnp.arange(order) < unstable
     small = derived(small, B=small.B * drifting[:, None], D=0 * small.D, x0=small.x0 * drifting)
