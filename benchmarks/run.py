@@ -67,10 +67,12 @@ def compare(name: str, with_peers: bool) -> None:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             found = timings[contender] = pool.submit(measure, name, contender, inputs).result()
         ours = timings["jredkf"]
-        line = f"  {contender:24} warm {found.warm:9.4f} s  first {found.first:6.2f} s  peak {found.peak / 1e6:6.0f} MB"
+        line = f"  {contender:24} warm {found.warm:9.4f} s  first {found.first:6.2f} s"
+        line += f"  peak {found.peak / 1e6:6.0f} MB"
         if not contender.startswith("jredkf"):
             gap = abs(found.answer - ours.answer).max() / abs(found.answer).max()
-            line += f"  ratio {found.warm / ours.warm:6.1f} (cold {found.first / ours.first:.2g})  differs by {gap:.0e}"
+            line += f"  ratio {found.warm / ours.warm:6.1f} (cold {found.first / ours.first:.2g})"
+            line += f"  differs by {gap:.0e}"
             if not gap <= workload.tolerance:
                 raise SystemExit(f"{line}\nThe answers disagree.")
         print(line, flush=True)
@@ -92,7 +94,8 @@ if __name__ == "__main__":
         "--ours" not in sys.argv,
     )
     print(
-        f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores, Python {platform.python_version()}"
+        f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores, "
+        f"Python {platform.python_version()}"
     )
     print(
         ", ".join(f"{package} {version(package)}" for package in packages[: None if peers else 2])

@@ -78,7 +78,7 @@ def our_sweep(model: jk.StateSpace, orders: range) -> Call:
 
 
 def our_job(model: jk.StateSpace, y: np.ndarray) -> Call:
-    """The start-up is left out of the comparison: a reduced filter's differs from the full one's."""
+    """The start-up is not compared: a reduced filter's differs from the full one's."""
     targets = ten_targets(model.n_states)
     return lambda: np.asarray(jk.estimate(jk.reduced_filter(model, 10, targets=targets), y).mean)[
         500:

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
@@ -121,7 +120,6 @@ def _checked_study(
         targets = None if targets is None else as_targets(model, targets)
     if dropout is not None:
         dropout = as_levels("dropout", dropout, model.n_outputs, model.A.dtype, most=1)
-    g, p = model.S.shape
     return Study(
         model,
         filt,
@@ -130,7 +128,6 @@ def _checked_study(
         dropout,
         as_pytree(noise),
         as_pytree(statistic),
-        driving=g if is_concrete(model.S) and not np.asarray(model.S).any() else g + p,
     )
 
 

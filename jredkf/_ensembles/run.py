@@ -1,6 +1,5 @@
 """One run of a plant against its filters. Under `vmap`, runs share all that they can."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,7 +14,7 @@ from .._filtering.step import Gains
 from .._filtering.stepwise import Known
 from .._linalg.arrays import check_shape
 from .._linalg.covariance import covariance_root
-from .._linalg.matrices import applied, identity_like, row_dots
+from .._linalg.matrices import row_dots
 from .._linalg.recurrence import Blocked, System, block_length, blocked, respond, response_to
 from .._linalg.transforms import all_finite, nan_unless, record
 from .._model.noise import is_sound, noise_maps, prior_covariance
@@ -50,14 +49,22 @@ class _Targets(NamedTuple):
 class Plant(NamedTuple):
     """From unit noises to [y, targets], in blocks. Its n states are never written out."""
 
-    system: Blocked  # from the noises that reach the states
-    direct: Float[Array, "p+q rest"]  # from the others
+    system: Blocked
     prior_root: Float[Array, "n n"]
     expected: Float[Array, "T p+q"]  # the response to x0 and u
 
+    @staticmethod
+    def of(model: StateSpace, L: Float[Array, "q n"], u: Float[Array, "T m"]) -> "Plant":
+        (into_states, into_sensors), C = noise_maps(model), jnp.vstack([model.C, L])
+        below = ((0, len(L)), (0, 0))
+        system = System(model.A, into_states, C, jnp.pad(into_sensors, below))
+        expected = response_to(System(model.A, model.B, C, jnp.pad(model.D, below)), model.x0, u)
+        expected = nan_unless(is_sound(model) & all_finite(u), expected)
+        root = covariance_root(prior_covariance(model))
+        return Plant(blocked(system, block_length(*into_states.shape)), root, expected)
 
-@record
-class Study:
+
+class Study(NamedTuple):
     plant: StateSpace
     filt: StateSpace | ReducedFilter
     targets: Float[Array, "q n"] | None
@@ -65,22 +72,10 @@ class Study:
     dropout: Float[Array, " p"] | None
     noise: Callable[[PRNGKeyArray, tuple[int, int]], Array] | None
     statistic: Callable[[Run], Any] | None
-    # How many noises reach the states: the g of w, or all of them unless S is known to be zero.
-    driving: int = dataclasses.field(metadata={"static": True})
 
     def prepared(self) -> Plant:
-        model, u, k = self.plant, self.u, self.driving
-        L = identity_like(model.A) if self.targets is None else self.targets
-        (into_states, into_sensors), C = noise_maps(model), jnp.vstack([model.C, L])
-        direct, D = (jnp.pad(M, ((0, len(L)), (0, 0))) for M in (into_sensors, model.D))
-        system = blocked(
-            System(model.A, into_states[:, :k], C, direct[:, :k]), block_length(model.n_states, k)
-        )
-        expected = nan_unless(
-            is_sound(model) & all_finite(u),
-            response_to(System(model.A, model.B, C, D), model.x0, u),
-        )
-        return Plant(system, direct[:, k:], covariance_root(prior_covariance(model)), expected)
+        every = jnp.eye(self.plant.n_states, dtype=self.u.dtype)
+        return Plant.of(self.plant, every if self.targets is None else self.targets, self.u)
 
     def run(self, plant: Plant, key: PRNGKeyArray, summarise: Callable[[Run], Any]) -> Any:
         """The summary of a run, for each filter."""
@@ -90,7 +85,7 @@ class Study:
             self.plant.n_states,
         )
         start_key, noise_key, gap_key = jax.random.split(key, 3)
-        length = block_length(n, self.driving)
+        length = block_length(n, g + p)
         spare = -steps % length
         if self.noise is None:
             noise = jax.random.normal(noise_key, (steps + spare, g + p), dtype)
@@ -99,8 +94,7 @@ class Study:
             check_shape("The result of noise", noise, (steps, g + p))
             noise = jnp.pad(noise, ((0, spare), (0, 0)))
         x0 = plant.prior_root @ jax.random.normal(start_key, (n,), dtype)
-        _, random = respond(plant.system, x0, noise[:, : self.driving], length)
-        random += applied(plant.direct, noise[:, self.driving :])
+        _, random = respond(plant.system, x0, noise, length)
         y, truth = jnp.split(plant.expected + random[:steps], [p], axis=1)
         seen = jnp.ones((steps, p), bool)
         if self.dropout is not None:
