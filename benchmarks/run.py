@@ -29,7 +29,7 @@ jax.config.update("jax_enable_x64", True)
 from limits import print_limits  # noqa: E402
 from workloads import WORKLOADS  # noqa: E402
 
-REPEAT_FOR, MOST_REPEATS, TOO_SLOW_TO_REPEAT = 4.0, 51, 60.0  # seconds, calls, seconds
+REPEAT_FOR, MOST_REPEATS, TOO_SLOW_TO_REPEAT = 4.0, 51, 10.0  # seconds, calls, seconds
 
 
 class Timing(NamedTuple):
@@ -45,7 +45,7 @@ def measure(workload: str, contender: str, inputs: Any) -> Timing:
         started = time.perf_counter()
         answer = jax.block_until_ready(call())
         times.append(time.perf_counter() - started)
-        if sum(times) > TOO_SLOW_TO_REPEAT and (len(times) > 1 or contender != "jredkf"):
+        if times[-1] > TOO_SLOW_TO_REPEAT and (len(times) > 1 or "jredkf" not in contender):
             break
     return Timing(
         np.asarray(answer), times[0], statistics.median(times[1:] or times), peak_memory()

@@ -31,7 +31,8 @@ def plot_estimates(
     spread. `names` has one for each that is drawn. `readings` are drawn as dots.
     """
     ax, mean, var = axes_or_new(ax), np.asarray(result.mean), np.asarray(result.var)
-    time, entries = np.arange(len(mean)) if time is None else np.asarray(time), []
+    time = np.arange(len(mean)) if time is None else np.asarray(time)
+    entries: list[tuple[Any, str]] = []
     if readings is not None:  # first, so that sensors have the same colours in every plot
         dots = ax.plot(time, np.asarray(readings), ".", markersize=2, alpha=0.6, rasterized=True)
         labels = reading_names or [f"sensor {j}" for j in range(len(dots))]

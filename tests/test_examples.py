@@ -1,0 +1,18 @@
+"""Every example runs as a script. Other tests check their numbers."""
+
+import runpy
+from pathlib import Path
+
+import pytest
+
+EXAMPLES = sorted(Path(__file__).resolve().parents[1].glob("examples/*.py"))
+
+
+@pytest.mark.parametrize(
+    "path", [p for p in EXAMPLES if "__main__" in p.read_text("utf-8")], ids=lambda p: p.stem
+)
+def test_example_prints_or_draws(path, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(path), run_name="__main__")
+    printed = capsys.readouterr().out
+    assert "nan" not in printed and (printed or list(tmp_path.glob("*.png")))
