@@ -121,3 +121,9 @@ def test_recorded_runs_stay_on_the_fast_path_with_or_without_shared_gaps():
         assert_allclose(
             found.log_likelihood, [plain_recursion(SMALL, one, u).log_likelihood for one in y]
         )
+
+
+def test_round_off_in_an_unstable_plant_does_not_pass_for_error():
+    plant = SMALL.replace(A=np.diag([1.1, 0.5]), P0=1)
+    with pytest.raises(ValueError, match="round-off hides the error"):
+        jk.monte_carlo(KEY, plant, plant, runs=10, steps=500)

@@ -221,3 +221,18 @@ def test_a_tolerance_out_of_reach_is_an_error():
     )
     with pytest.raises(ValueError, match="No order of method 'truncation'.*innovations"):
         jk.reduced_filter(model, method="truncation")
+
+
+def test_start_up_bars_hold_after_a_vague_prior():
+    A = np.eye(30) + 0.2 * (np.eye(30, k=1) + np.eye(30, k=-1) - 2 * np.eye(30))
+    model = jk.StateSpace(**folded(rod()) | {"A": A, "Q": 1e-4}, P0=25)
+    filt = jk.reduced_filter(model, 2, u=QUIET)
+    study = jk.monte_carlo(jax.random.key(0), model, filt, runs=2000, steps=300)
+    assert study.coverage.min() > 0.93  # between the tabulated steps, the bars err wide
+    assert_allclose(study.coverage[2 ** np.arange(9)], 0.95, atol=0.015)
+
+
+def test_a_plant_without_process_noise_has_a_filter():
+    model = jk.StateSpace(**random_plant(0) | {"Q": 0, "S": None})
+    found = jk.estimate(jk.reduced_filter(model, 5, u=SHORT), np.ones((300, 3)), SHORT)
+    assert_allclose(found.mean, plain_recursion(model, np.ones((300, 3)), SHORT).mean, atol=1e-7)

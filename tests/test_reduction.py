@@ -106,6 +106,8 @@ def test_the_margin_can_be_set():
     model = jk.StateSpace(**mixed_plant(0, 0.999 * np.eye(3)))
     assert len(jk.hankel_singular_values(model)) == 8
     assert len(jk.hankel_singular_values(model, margin=0.01)) == 5
+    with pytest.warns(UserWarning, match="counts as unstable"):
+        jk.hankel_singular_values(jk.StateSpace(**mixed_plant(0, (1 - 1e-9) * np.eye(3))))
 
 
 @both_times

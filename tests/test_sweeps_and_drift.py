@@ -84,3 +84,11 @@ def test_a_differentiated_batch_of_designs_lowers_for_cuda():
         return jk.filter_error(model, jk.order_sweep(model, [3, 4], unstable=2)).mse.sum()
 
     assert_lowers_for_cuda(jax.vmap(jax.grad(cost)), jax.tree.map(lambda x: x[None], drifting()))
+
+
+def test_a_lost_mode_shows_in_a_target_of_any_unit():
+    units = np.diag([1e-9] * 13 + [1])
+    filt = jk.reduced_filter(drifting(), 5, u=U, targets=units)
+    plant = drifting().replace(A=drifting().A.at[:12, 12].multiply(1.1).at[0, 12].add(0.1))
+    assert np.isinf(jk.filter_error(plant, filt, U).target_mse[0])
+    assert np.isfinite(jk.filter_error(drifting(), filt, U).mse)

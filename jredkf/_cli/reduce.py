@@ -77,7 +77,8 @@ def run_inspect(model: Path, margin: float | None, dt: float | None, plot: Path 
         {
             "size": f"{plant.n_states} states, {plant.n_inputs} inputs, {plant.n_outputs} outputs",
             "time": f"discrete, dt = {plant.dt:g}" if plant.dt else "continuous",
-            "noise": ", ".join(noise) or "none given",
+            "noise": ", ".join(noise)
+            or "none given" + ", so nothing drives it" * (not plant.n_inputs),
             **_structure(plant, found),
             "poles": _first(np.real_if_close(found.poles)) + " (least stable first)",
             "Hankel values": _first(values),

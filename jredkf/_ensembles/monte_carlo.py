@@ -92,8 +92,8 @@ def monte_carlo(
     result, finite = _result(total, kept if keep else [None], runs if keep else 0)
     require(
         finite,
-        "The study is not finite. An unstable plant or filter needs P0, and may overflow in "
-        "so many steps; a noise sampler must give finite values.",
+        "The study is not finite. An unstable plant or filter needs P0, and in so many steps "
+        "may grow until round-off hides the error; a noise sampler must give finite values.",
     )
     return result
 

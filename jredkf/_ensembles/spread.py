@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
+from .._linalg.matrices import epsilon
 from .._linalg.transforms import kernel
 from .moments import Moments
 from .run import Run, Study
@@ -60,13 +61,19 @@ def _flattened(kept: Run | None) -> Run | None:
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), kept)
 
 
+def _drowned(run: Run) -> Bool[Array, " T"]:
+    """The steps at which an unstable plant has grown so far that its round-off passes for error."""
+    size, eps = jnp.sum(run.truth**2, axis=1), epsilon(run.truth)
+    return eps**2 * size > 1e-3 * jnp.maximum(run.var.sum(axis=1), eps * size[:16].max())
+
+
 def _run_chunks(
     study: Study, key: PRNGKeyArray, first: Any, runs: Any, chunk: int, chunks: int, keep: bool
 ) -> tuple[Moments, Run | None]:
     plant = study.prepared()
 
     def summarise(run: Run) -> tuple[dict[str, Any], Run | None]:
-        error = run.mean - run.truth
+        error = jnp.where(_drowned(run)[:, None], jnp.nan, run.mean - run.truth)
         inside = jnp.where(jnp.isnan(error), jnp.nan, error**2 <= _Z_95**2 * run.var)
         own = None if study.statistic is None else jax.tree.map(jnp.asarray, study.statistic(run))
         summary = {"bias": error, "mse": jnp.sum(error**2, axis=1), "coverage": inside.mean(axis=1)}

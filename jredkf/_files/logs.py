@@ -155,14 +155,14 @@ def _numbers(
     cells: pd.Series, name: str, comma: bool, required: bool = False
 ) -> Float[np.ndarray, " T"] | None:
     """None for a column of text. A decimal point beside decimal commas could mean thousands."""
-    plain = cells.str.replace("\N{MINUS SIGN}", "-")
-    if comma:
-        plain = plain.str.replace(".", "!", regex=False).str.replace(",", ".")
-    numeric = pd.to_numeric(plain, errors="coerce").notna()
-    faulty = ~numeric if required else ~numeric & ~cells.str.lower().isin(MISSING)
-    if faulty.any() and not required and not cells.str.match(r"[-+]?[.,]?\d").any():
-        return None
-    values = plain.where(numeric, "nan").to_numpy(dtype=object).astype(float)  # correctly rounded
+    text = "\0".join(cells.to_numpy(object)).replace("\N{MINUS SIGN}", "-").replace("_", "!")
+    plain = (text.replace(".", "!").replace(",", ".") if comma else text).split("\0")
+    values = np.fromiter(map(_float_or_nan, plain), float, len(plain))
+    faulty = pd.Series(np.isnan(values), cells.index)
+    if not required:
+        faulty &= ~cells[faulty].str.lower().isin(MISSING).reindex(cells.index, fill_value=True)
+        if faulty.any() and np.isnan(values).all() and not cells.str.match(r"[-+]?[.,]?\d").any():
+            return None
     faulty |= np.isinf(values)
     if faulty.any():
         line = faulty.idxmax()
@@ -171,6 +171,13 @@ def _numbers(
             f"Line {line}: {cells[line]!r} in column {name} is not a finite number.{advice}"
         )
     return values
+
+
+def _float_or_nan(cell: str) -> float:
+    try:
+        return float(cell)
+    except ValueError:
+        return np.nan
 
 
 def write_table(

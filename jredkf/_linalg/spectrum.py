@@ -1,5 +1,7 @@
 """Separating the least stable modes of a matrix from the rest, without a Schur form."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,7 +33,7 @@ def count_unstable(A: Float[Array, "n n"], continuous: bool, margin: float | Non
     Rounding scatters a repeated pole, some of it to the stable side. So poles are added until
     the next gap is one that a perturbation of round-off size could not close.
     """
-    eps, large = epsilon(A), len(A) > _QUICK_EIGENVALUES
+    eps, large, by_default = epsilon(A), len(A) > _QUICK_EIGENVALUES, margin is None
     if margin is None and not continuous:
         margin = eps**0.5
     if large and margin is not None and margin < 1:
@@ -43,13 +45,20 @@ def count_unstable(A: Float[Array, "n n"], continuous: bool, margin: float | Non
     growth = poles.real if continuous else abs(poles) - 1
     poles, growth = poles[np.argsort(-growth)], -np.sort(-growth)
     count = int(np.sum(growth >= -(eps ** (2 / 3) * size if margin is None else margin)))
-    while 0 < count < len(M):
-        middle, pole = (growth[count - 1] + growth[count]) / 2, poles[count]
-        point = (
-            middle + 1j * pole.imag if continuous else (1 + middle) * np.exp(1j * np.angle(pole))
+
+    def could_lie_at(level: float, pole: complex) -> bool:
+        point = level + 1j * pole.imag if continuous else (1 + level) * np.exp(1j * np.angle(pole))
+        return bool(scipy.linalg.svdvals(M - point * np.eye(len(M)))[-1] <= 8 * eps * size)
+
+    if by_default and count and growth[count - 1] < 0 and not could_lie_at(0, poles[count - 1]):
+        warnings.warn(
+            f"The stable pole {poles[count - 1]:.10g} is so near the boundary, for {A.dtype}, that "
+            "it counts as unstable. Pass a smaller margin= to count it as stable.",
+            stacklevel=5,
         )
-        near = growth[count] > -(eps**0.125) * (size if continuous else 1)
-        if not near or scipy.linalg.svdvals(M - point * np.eye(len(M)))[-1] > 8 * eps * size:
+    reach = eps**0.125 * (size if continuous else 1)
+    while 0 < count < len(M) and growth[count] > -reach:
+        if not could_lie_at((growth[count - 1] + growth[count]) / 2, poles[count]):
             break
         count += 1
     return count

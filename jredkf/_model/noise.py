@@ -22,7 +22,7 @@ NO_STEADY_STATE = (
 )
 NO_PRIOR = (
     "The model is not asymptotically stable, so it has no stationary covariance to start "
-    "from. Give the prior covariance, as in model.replace(P0=...)."
+    "from. Give the prior covariance P0, in the model's file or with model.replace(P0=...)."
 )
 
 

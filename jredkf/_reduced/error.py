@@ -74,7 +74,8 @@ def _following(reference: Reference, filt: System) -> tuple[Float[Array, "r k"],
     follow = solve_stein(filt.A, inverse, gain @ C @ inverse)
     leak = L @ lift - direct @ C - filt.C @ follow
     terms = abs(L) @ abs(lift) + abs(direct) @ abs(C) + abs(filt.C) @ abs(follow)
-    return follow, (abs(leak) > epsilon(leak) ** 0.5 * largest(terms)).any(axis=1)
+    size = jnp.hstack([terms, abs(L @ reference.parts.stable.lift)]).max(axis=1, keepdims=True)
+    return follow, (abs(leak) > epsilon(leak) ** 0.5 * size).any(axis=1)
 
 
 def _mean_square_bias(truth: System, filt: System, u: Float[Array, "T m"]) -> Float[Array, " q"]:
@@ -94,8 +95,14 @@ def _mean_square_bias(truth: System, filt: System, u: Float[Array, "T m"]) -> Fl
         (x, s, total), (change, weight) = carry, chunk
         x, outputs = respond(lifted_truth, x, change, blocks[0])
         s, estimates = respond(lifted_filter, s, jnp.hstack([outputs[:, :p], change]), blocks[1])
-        return (x, s, total + weight[:, 0] @ (outputs[:, p:] - estimates + offset) ** 2), None
+        signals = jnp.stack([outputs[:, p:] - estimates + offset, outputs[:, p:] + resting[p:]])
+        return (x, s, total + weight[:, 0] @ signals**2), None
 
-    start = (jnp.zeros(len(truth.A), u.dtype), jnp.zeros(len(filt.A), u.dtype), 0 * offset)
+    start = (
+        jnp.zeros(len(truth.A), u.dtype),
+        jnp.zeros(len(filt.A), u.dtype),
+        jnp.stack([0 * offset] * 2),
+    )
     chunks = in_blocks(u - u[0], _CHUNK), in_blocks(jnp.ones((steps, 1), u.dtype), _CHUNK)
-    return jax.lax.scan(add_chunk, start, chunks)[0][2] / steps
+    bias, size = jax.lax.scan(add_chunk, start, chunks)[0][2] / steps
+    return jnp.where(bias <= (64 * epsilon(bias)) ** 2 * size, 0, bias)  # round-off is no bias

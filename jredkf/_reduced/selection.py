@@ -114,8 +114,11 @@ def _finish(brief: Brief, trials: Trial, filters: int) -> tuple[Core, StartUp, A
         variances = (jnp.where(steady, v, v[0]) for v in (anchors.own_var, anchors.true_var))
         calibration = Calibration(*variances)
         core = Core(chosen.model, chosen.readout, chosen.steady, calibration, chosen.error_ratio)
-        table = start_up(brief.reference, brief.prior, chosen.steady, chosen.project)
-        exists = all_finite((core, table))
+        table = start_up(
+            brief.reference, brief.prior, chosen.steady, chosen.opinion, chosen.project
+        )
+        # The ratio is rightly infinite if the full filter has no error at all.
+        exists = all_finite((core._replace(error_ratio=1 / chosen.error_ratio), table))
         return *nan_unless(exists, (core, table)), brief.reference.targets, exists
 
     patterns = brief.reference.plant.n_outputs + 2

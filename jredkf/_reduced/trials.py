@@ -13,12 +13,13 @@ from .._linalg.doubling import powers_vanish
 from .._linalg.matrices import identity_like, row_dots, symmetric
 from .._linalg.recurrence import System
 from .._linalg.transforms import kernel
-from .._model.noise import noise_terms, state_noise
+from .._model.noise import noise_terms, prior_covariance, state_noise
 from .._model.statespace import StateSpace, derived
 from .._reduction.projection import Bases, Projection, observed, projected, projection
 from .error import excess_error
 from .filter import Readout
 from .reference import Reference
+from .variance import Opinion
 
 
 class Brief(NamedTuple):
@@ -40,6 +41,7 @@ class Trial(NamedTuple):
     model: StateSpace
     readout: Readout
     steady: System
+    opinion: Opinion
     project: Float[Array, "r n"]
     own_var: Float[Array, " q"]
     true_var: Float[Array, " q"]
@@ -62,11 +64,11 @@ def _trial(brief: Brief, recipe: Recipe, method: str, size: int) -> Trial:
     residualise = recipe.variant % 2 == 0 if method == "innovations" else method == "spa"
     via = projection(reference.parts, bases, residualise)
     model, readout = _small_model(brief, via, method == "innovations")
-    steady, own_var = _settled(model, readout, recipe.present)
+    steady, opinion, own_var = _settled(model, readout, recipe.present)
     excess = excess_error(reference, steady, brief.u)
     true_var, ratio = reference.optimal_var + excess.noise + excess.bias, excess.ratio(reference)
     stable = powers_vanish(model.A[k:, k:])
-    return Trial(model, readout, steady, via.project, own_var, true_var, ratio, stable)
+    return Trial(model, readout, steady, opinion, via.project, own_var, true_var, ratio, stable)
 
 
 def _small_model(brief: Brief, via: Projection, innovations: bool) -> tuple[StateSpace, Readout]:
@@ -89,7 +91,7 @@ def _small_model(brief: Brief, via: Projection, innovations: bool) -> tuple[Stat
 
 def _settled(
     model: StateSpace, readout: Readout, present: Bool[Array, " p"]
-) -> tuple[System, Float[Array, " q"]]:
+) -> tuple[System, Opinion, Float[Array, " q"]]:
     """The steady filter from [y, u] to the targets, and its own opinion of its error."""
     R = jnp.where(present & present[:, None], noise_terms(model)[1], jnp.diag(~present))
     model = derived(model, C=model.C * present[:, None], R=R, S=model.S * present)
@@ -98,4 +100,6 @@ def _settled(
     shared = readout.C @ P @ model.C.T + readout.with_sensors * present
     direct = jnp.linalg.solve(steady.innovation_cov, shared.T).T
     system = observer(model, K, direct, readout.C, readout.D)
-    return system, row_dots(readout.C @ P, readout.C) + readout.noise_var - row_dots(direct, shared)
+    whitener = jnp.linalg.inv(jnp.linalg.cholesky(steady.innovation_cov))
+    own_var = row_dots(readout.C @ P, readout.C) + readout.noise_var - row_dots(direct, shared)
+    return system, Opinion(prior_covariance(model) - P, whitener, model.C), own_var

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._linalg.matrices import epsilon, largest, nonzero, row_dots
+from .._linalg.matrices import epsilon, identity_like, largest, nonzero, row_dots
 from .._linalg.recurrence import System
 from .._linalg.transforms import in_any_member
 from .._reduction.parts import resting_gain
@@ -37,7 +37,7 @@ class Calibration(NamedTuple):
         """Exact at the anchors and linear between. Beyond them it follows the small model."""
         rise, own_rises = own - self.own[0], self.own - self.own[0]
         unseen = self.true - self.true[0] - own_rises  # what the small model fails to notice
-        tiny = epsilon(own) ** 0.5 * self.own[0]
+        tiny = epsilon(own) ** 0.5 * jnp.maximum(self.own[0], self.true[0])
 
         def way(gone: Array, length: Array, otherwise: Array) -> Array:
             share = jnp.clip(gone / jnp.where(length > tiny, length, 1), 0, 1)
@@ -76,29 +76,92 @@ def at_steps(table: Float[Array, "octaves q"], steps: Int[Array, " T"]) -> Float
     return table[octave] * (1 - way) + table[octave + 1] * way
 
 
+class Opinion(NamedTuple):
+    """How a small filter sees its own start."""
+
+    surplus: Float[Array, "r r"]  # of its prior over its steady covariance
+    whitener: Float[Array, "p p"]  # of its steady innovations
+    C: Float[Array, "p r"]
+
+
+class _Octave(NamedTuple):
+    """At step k: an initial state's effect on [white innovations; target errors], and sums.
+
+    "Full" is the plant's stable part with the steady filter behind it. "Small" is that filter
+    on its own model.
+    """
+
+    full: Float[Array, "p+q joint"]
+    small: Float[Array, "p+q r"]
+    loop: Float[Array, "joint joint"]  # the dynamics, to the power k
+    small_loop: Float[Array, "r r"]
+    evidence: Float[Array, "r joint"]  # Σ small' full over the innovations before step k
+    information: Float[Array, "r r"]  # Σ small' small
+
+
 def start_up(
-    reference: Reference, prior: Float[Array, "n n"], filt: System, project: Float[Array, "r n"]
+    reference: Reference,
+    prior: Float[Array, "n n"],
+    filt: System,
+    own: Opinion,
+    project: Float[Array, "r n"],
 ) -> StartUp:
-    """Compare how an initial error dies away in the optimal filter and in the reduced one."""
-    plant, steady, L = reference.plant, reference.steady, reference.targets
-    surplus = prior - steady.predicted_cov
-    offset = jnp.hstack([plant.x0[:, None], -resting_gain(reference.parts.stable, plant.B)])
+    """A filter with a wide prior is the steady one, plus a regression on its initial state.
 
-    def compare(full: Array, small: Array) -> StartUp:
-        gap = full - small @ project
-        weighted = full @ surplus - small @ (project @ surplus)
-        return StartUp(jnp.maximum(row_dots(weighted, gap), 0), gap @ offset)
+    The small filter regresses on its own r states what all n of the plant's have caused. What
+    that costs follows from sums that double, like a Gramian's.
+    """
+    plant, steady, L, p = reference.plant, reference.steady, reference.targets, len(own.C)
+    surplus, (unstable, stable) = prior - steady.predicted_cov, reference.parts
+    offset = jnp.hstack([plant.x0[:, None], -resting_gain(stable, plant.B)])
+    # The filter holds the unstable modes exactly, so an error in them is one in its own state.
+    into_joint = jnp.vstack([stable.project, -project @ unstable.lift @ unstable.project])
 
-    def double(carry: tuple) -> tuple[tuple, StartUp]:
-        full, small, loop, small_loop, first = carry
-        loops = (jnp.where(first, M, M @ M) for M in (loop, small_loop))
-        return (full @ loop, small @ small_loop, *loops, jnp.array(False)), compare(full, small)
+    def tabulate(now: _Octave) -> StartUp:
+        seen, effect = now.small[:p], now.small[p:]
+        evidence, information = (
+            now.evidence + seen.T @ now.full[:p],
+            now.information + seen.T @ seen,
+        )
+        gain = effect @ jnp.linalg.solve(
+            identity_like(information) + own.surplus @ information, own.surplus
+        )
+        error = (now.full[p:] - gain @ evidence) @ into_joint
+        own_error = effect - gain @ information
+        var = row_dots(error @ surplus, error) - row_dots(own_error @ own.surplus, own_error)
+        return StartUp(jnp.maximum(var, 0), (error - own_error @ project) @ offset)
 
-    def octave(carry: tuple, _: None) -> tuple[tuple, StartUp]:
-        alive = in_any_member(largest(carry[0]) + largest(carry[1]) != 0)
+    def double(now: _Octave, first: Array) -> tuple[_Octave, StartUp]:
+        full, small, loop, small_loop, evidence, information = now
+        seen = small[:p].T
+        later = _Octave(
+            full @ loop,
+            small @ small_loop,
+            jnp.where(first, loop, loop @ loop),
+            jnp.where(first, small_loop, small_loop @ small_loop),
+            jnp.where(first, seen @ full[:p], evidence + small_loop.T @ evidence @ loop),
+            jnp.where(first, seen @ seen.T, information + small_loop.T @ information @ small_loop),
+        )
+        return later, tabulate(now)
+
+    def octave(now: _Octave, first: Array) -> tuple[_Octave, StartUp]:
+        alive = in_any_member(largest(now.full) + largest(now.small) != 0)
         nothing = StartUp(0 * L[:, 0], 0 * (L @ offset))
-        return jax.lax.cond(alive, double, lambda carry: (carry, nothing), carry)
+        return jax.lax.cond(alive, double, lambda now, _: (now, nothing), now, first)
 
-    loop = plant.A - steady.predictor_gain @ plant.C
-    start = (L - L @ steady.filter_gain @ plant.C, filt.C, loop, filt.A, jnp.array(True))
-    return jax.lax.scan(octave, start, length=_OCTAVES + 2)[1]
+    C, targets = plant.C @ stable.lift, L @ stable.lift
+    small = jnp.vstack([own.whitener @ own.C, filt.C])
+    start = _Octave(
+        jnp.hstack([jnp.vstack([own.whitener @ C, targets - filt.D[:, :p] @ C]), -small]),
+        small,
+        jnp.block(
+            [
+                [stable.A, jnp.zeros((len(stable.A), len(filt.A)), L.dtype)],
+                [filt.B[:, :p] @ C, filt.A],
+            ]
+        ),
+        filt.A,
+        jnp.zeros((len(filt.A), len(into_joint)), L.dtype),
+        jnp.zeros_like(filt.A),
+    )
+    return jax.lax.scan(octave, start, jnp.arange(_OCTAVES + 2) == 0)[1]

@@ -15,7 +15,7 @@ from .descent import Progress, Trail, descend, descend_with, negligible
 from .objective import Objective, Point, evaluate_each
 
 _MOST_ROUNDS = 8
-_PROBES = (0.1, 1.0, 4.0, 16.0)
+_PROBES = (0.01, 0.1, 1.0, 4.0, 16.0)
 
 
 class Curvature(NamedTuple):
