@@ -15,7 +15,8 @@ from .._linalg.recurrence import System
 from .._model.statespace import StateSpace, unchecked
 from .._model.varying import TimeVarying
 from .._reduced.filter import Core, Readout, ReducedFilter
-from .._reduced.variance import Calibration, StartUp
+from .._reduced.start_up import StartUp
+from .._reduced.variance import Calibration
 from .variables import read_variables, write_variables
 
 _MODEL = ("A", "B", "C", "D", "G", "Q", "R", "S", "x0", "P0")

@@ -1,51 +1,96 @@
-"""Both Gramians of a large system, if their numerical rank is low. It usually is.
+"""Gramians of a large system whose inputs reach few directions. Few inputs seldom reach many.
 
-This is Smith's iteration again, on roots of few columns. The two share their powers of A, and
-nothing else costs n³.
+Random states from the stationary distribution span those directions, to round-off. They are
+found by Smith's squaring of A, and nothing else here costs n³.
 """
 
-import jax
+import math
+from typing import NamedTuple
+
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .doubling import cayley, double_until_negligible
-from .matrices import epsilon, largest, safe_svd
+from .doubling import double_until_negligible
+from .gramian import gramian
+from .matrices import epsilon, largest, nonzero
+from .transforms import nan_unless
 
-WIDTH = 128
+
+def narrow_width(states: int, ports: int) -> int:
+    """How many directions to look for, or zero if the search cannot pay."""
+    width = 32 * math.isqrt(states // 48)
+    return width if width > 32 and 0 < ports <= width // 4 else 0
 
 
-def narrow_roots(
-    A: Float[Array, "n n"], B: Float[Array, "n m"], C: Float[Array, "p n"], continuous: bool
-) -> tuple[Float[Array, "n WIDTH"], Float[Array, "n WIDTH"], Float[Array, ""], Bool[Array, ""]]:
-    """The two roots, the number of terms summed, and whether only round-off was dropped."""
-    if continuous:
-        A, M = cayley(A)
-        B, C = M @ B, C @ M
+class Reach(NamedTuple):
+    """A controllability Gramian is (basis root) (basis root)', if `complete`."""
 
-    def extended(root: Array, later: Array, used: Array) -> tuple[Array, Array]:
-        def merge() -> tuple[Array, Array]:
-            both = jnp.hstack([root, later])
-            _, values, Vt = safe_svd(jnp.linalg.qr(both, mode="r"))
-            return both @ Vt[:WIDTH].T, values[WIDTH] <= 32 * epsilon(A) * values[0]
+    basis: Float[Array, "n width"]  # orthonormal
+    A: Float[Array, "width width"]  # basis' A basis
+    root: Float[Array, "width width"]
+    complete: Bool[Array, ""]
 
-        def append() -> tuple[Array, Array]:
-            return root + jnp.roll(later, used, axis=1), jnp.array(True)
 
-        return jax.lax.cond(2 * used <= WIDTH, append, merge)
+def find_reach(
+    A: Float[Array, "n n"], ports: tuple[Float[Array, "n m"], ...], width: int
+) -> list[Reach]:
+    """Of (A, ports[0]) and, if there is a second port, of (A', ports[1]).
+
+    Neither is complete unless A is stable, with no pole near the boundary.
+    """
+    rng = np.random.default_rng(0)
+    turn = np.linalg.qr(rng.normal(size=(width, width)))[0].astype(A.dtype)
 
     def double(state: tuple) -> tuple:
-        power, reach, see, terms, _ = state
-        reach, kept_all = extended(
-            reach, power @ reach, jnp.minimum(terms, WIDTH).astype(int) * B.shape[1]
-        )
-        see, saw_all = extended(
-            see, (see.T @ power).T, jnp.minimum(terms, WIDTH).astype(int) * len(C)
-        )
-        return power @ power, reach, see, 2 * terms, kept_all & saw_all
+        power, samples, count = state
+        later = (power @ samples[0], *((Z.T @ power).T for Z in samples[1:]))
+        # Each stretch of the past needs a noise of its own, so no two turns are alike.
+        mix = jnp.roll(turn, count, axis=0)
+        return power @ power, [Z + Y @ mix for Z, Y in zip(samples, later, strict=True)], count + 1
 
-    roots = (jnp.pad(M, ((0, 0), (0, WIDTH - M.shape[1]))) for M in (B, C.T))
-    start = (A, *roots, jnp.ones((), A.dtype), jnp.array(True))
-    (_, reach, see, terms, _), converged = double_until_negligible(
-        double, start, lambda state: jnp.where(state[4], largest(state[0]) ** 2, jnp.nan)
+    start = (A, [B @ turn[: B.shape[1]] for B in ports], jnp.zeros((), int))
+    (_, samples, count), converged = double_until_negligible(
+        double, start, lambda state: largest(state[0]) ** 2
     )
-    return reach, see, terms, converged
+    stable = converged & (count < -math.log2(epsilon(A)) / 3)
+    return [_checked(*side, stable) for side in zip((A, A.T), ports, samples, strict=False)]
+
+
+def _checked(
+    A: Float[Array, "n n"], B: Float[Array, "n m"], samples: Float[Array, "n width"], stable: Array
+) -> Reach:
+    """The directions are complete if one step from within them leaves only round-off outside."""
+    basis = jnp.linalg.qr(samples)[0]
+    moved = A @ basis
+    small = basis.T @ moved
+    root = gramian(small, basis.T @ B).root
+    after = jnp.hstack([B, moved @ root])
+    leak = jnp.linalg.norm(after - basis @ (basis.T @ after))
+    return Reach(basis, small, root, stable & (leak <= 64 * epsilon(A) * jnp.linalg.norm(root)))
+
+
+def unit_columns(B: Float[Array, "n m"]) -> Float[Array, "n m"]:
+    """So that every input counts alike, whatever its unit."""
+    return B / nonzero(abs(B).max(axis=0))
+
+
+def seen_root(
+    A: Float[Array, "n n"], C: Float[Array, "q n"], basis: Float[Array, "n width"]
+) -> Float[Array, "n width"]:
+    """A root of the observability Gramian, without the outputs that `basis` cannot cause.
+
+    Balancing needs no others, so this is narrow however many the outputs are.
+    """
+
+    def compressed(root: Array) -> Array:
+        return root @ jnp.linalg.qr(root.T @ basis)[0]
+
+    def double(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        power, root = state
+        return power @ power, compressed(jnp.hstack([root, power @ root]))
+
+    first = jnp.pad(C.T, ((0, 0), (0, max(basis.shape[1] - len(C), 0))))
+    start = (A.T, compressed(first) if len(C) > basis.shape[1] else first)
+    (_, root), converged = double_until_negligible(double, start, lambda s: largest(s[0]) ** 2)
+    return nan_unless(converged, root)

@@ -12,7 +12,7 @@ from .doubling import cayley, decays, most_doublings, solve_stein
 from .matrices import epsilon, identity_like, nonzero, one_norm, rescaled, safe_svd, state_scale
 from .transforms import is_concrete, kernel, nan_unless
 
-_QUICK_EIGENVALUES = 400  # beyond this size, try to prove stability by squaring first
+_QUICK_EIGENVALUES = 150  # beyond this size, try to prove stability by squaring first
 
 
 def eigenvalues(A: Float[Array, "n n"]) -> Array:

@@ -8,10 +8,16 @@ from typing import Any, TypeVar, cast, dataclass_transform
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, Bool
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Tree = TypeVar("Tree")
+
+# JAX 0.10 compiles for the CPU in half the time with its older code generator.
+_QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+with jax.core.eval_context():
+    _OUTSIDE_TRANSFORMS = get_opaque_trace_state()
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
@@ -64,7 +70,16 @@ def kernel(*static: str) -> Callable[[Function], Function]:
     """Compile a numerical core, with the named arguments static."""
 
     def decorate(function: Function) -> Function:
-        return cast(Function, jax.jit(precise(function), static_argnames=static))
+        compiled = functools.partial(jax.jit, precise(function), static_argnames=static)
+        inner, outermost = compiled(), compiled(compiler_options=_QUICK_COMPILE)
+
+        @functools.wraps(function)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            # Only the outermost jit may choose the compiler's options.
+            alone = get_opaque_trace_state() == _OUTSIDE_TRANSFORMS
+            return (outermost if alone else inner)(*args, **kwargs)
+
+        return cast(Function, call)
 
     return decorate
 

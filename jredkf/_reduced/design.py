@@ -52,7 +52,7 @@ def reduced_filter(
         tol = _DEFAULT_TOL if tol is None else as_level("tol", tol)
     else:
         order = as_count("order", order, 1, getattr(model, "n_states", None))
-    brief = _make_brief(model, method, targets, u, unstable, margin, order)
+    brief = _make_brief(model, method, targets, u, unstable, margin, [] if order is None else [order])
     if order is None:
         order, variant = smallest_order(brief, method, _DEFAULT_TOL if tol is None else tol)
     else:
@@ -78,7 +78,7 @@ def order_sweep(
     """
     check_filterable(model)
     orders = as_counts("orders", orders, 1, model.n_states)
-    brief = _make_brief(model, method, targets, u, unstable, margin, min(orders))
+    brief = _make_brief(model, method, targets, u, unstable, margin, orders)
     return build_filters(brief, orders, best_variants(brief, orders, method), method)
 
 
@@ -89,7 +89,7 @@ def _make_brief(
     u: Any,
     unstable: int | None,
     margin: float | None,
-    least_order: int | None,
+    orders: list[int],
 ) -> Brief:
     """Check the arguments, then do the work that all orders share."""
     check_filterable(model)
@@ -97,8 +97,10 @@ def _make_brief(
     model = promoted(model, u, targets)
     L, u = as_targets(model, targets), None if u is None else as_inputs(model, u, "T")
     count = unstable_count(model, unstable, margin)
-    check_order(least_order, count)
-    reference = reference_for(model, L, count)
+    check_order(min(orders, default=None), count)
+    # The published methods balance other inputs than the innovations, so they need every state.
+    room = max(orders, default=0) if method == "innovations" else model.n_states
+    reference = reference_for(model, L, count, room)
     prior, has_prior = _prior(model)
     require(has_prior, NO_PRIOR)
     if method == "innovations":

@@ -15,7 +15,7 @@ from .._linalg.transforms import all_finite, is_concrete, kernel, record, requir
 from .._model.checks import as_inputs, as_readings, promoted
 from .._model.noise import noise_terms
 from .filter import ReducedFilter, check_filter, for_each
-from .variance import at_steps
+from .start_up import at_steps
 
 
 @record

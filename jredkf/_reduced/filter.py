@@ -15,7 +15,8 @@ from .._linalg.recurrence import System
 from .._linalg.transforms import is_concrete, member, record
 from .._model.noise import noise_terms
 from .._model.statespace import StateSpace, check_same_clock, derived, first_states
-from .variance import Calibration, StartUp
+from .start_up import StartUp
+from .variance import Calibration
 
 
 class Readout(NamedTuple):

@@ -8,11 +8,12 @@ from jaxtyping import Array, Bool, Float
 
 from .._filtering.steady import SteadyState, solve_steady_state
 from .._linalg.arrays import as_matrix
-from .._linalg.matrices import epsilon, row_dots
+from .._linalg.matrices import epsilon, row_dots, symmetric
+from .._linalg.narrow import find_reach, narrow_width, unit_columns
 from .._linalg.transforms import all_finite, is_concrete, kernel, nan_unless, require
 from .._model.noise import NO_STEADY_STATE, UNSOUND, is_sound
-from .._model.statespace import StateSpace
-from .._reduction.parts import NO_SPLIT, Parts, split
+from .._model.statespace import StateSpace, derived
+from .._reduction.parts import NO_SPLIT, Part, Parts, restricted, split
 
 
 class Reference(NamedTuple):
@@ -25,7 +26,9 @@ class Reference(NamedTuple):
 
     plant: StateSpace
     targets: Float[Array, "q n"]
-    parts: Parts
+    whole: Parts
+    parts: Parts  # the states that e and u can reach; the rest hold only a memory of the prior
+    basis: Float[Array, "stable reached"] | None  # of `parts` in `whole`, if they differ
     steady: SteadyState
     drive: Float[Array, "n p"]
     to_sensors: Float[Array, "p p"]
@@ -34,26 +37,95 @@ class Reference(NamedTuple):
     error_scale: Float[Array, ""]  # the optimal error, kept clear of round-off
 
 
-def reference_for(plant: StateSpace, targets: Float[Array, "q n"], unstable: int) -> Reference:
-    reference, (sound, separated, detectable) = _reference(plant, targets, unstable)
+def reference_for(
+    plant: StateSpace, targets: Float[Array, "q n"], unstable: int, room: int = 0
+) -> Reference:
+    """A large, known plant is narrowed to what it can reach, if that leaves `room` states.
+
+    Few noises let even the Riccati equation be narrow. Many are first made few by it.
+    """
+    whole, sound, separated = _split(plant, unstable)
     require(sound, UNSOUND)
+
+    def narrowed(noise: Array, steady: SteadyState | None) -> Reference | None:
+        width = narrow_width(len(whole.stable.A), noise.shape[1] + plant.n_inputs)
+        if not (is_concrete((whole, targets)) and width and room <= unstable + width):
+            return None
+        parts, basis, complete = _reached(whole, noise, plant.B, width)
+        if not complete:
+            return None
+        found, exists, accurate = _reference(plant, targets, whole, parts, basis, steady, sound)
+        return found if exists and accurate else None
+
+    if reference := narrowed(plant.G, None):
+        return reference
+    reference, detectable, _ = _reference(plant, targets, whole, whole, None, None, sound)
     require(detectable, NO_STEADY_STATE)
     require(separated, NO_SPLIT)
-    return reference
+    return narrowed(reference.drive, reference.steady) or reference
 
 
 @kernel("unstable")
+def _split(plant: StateSpace, unstable: int) -> tuple[Parts, Bool[Array, ""], Bool[Array, ""]]:
+    parts = split(plant, unstable)
+    return parts, is_sound(plant), all_finite(parts)
+
+
+@kernel("width")
+def _reached(
+    whole: Parts, noise: Float[Array, "n g"], B: Float[Array, "n m"], width: int
+) -> tuple[Parts, Float[Array, "stable width"], Bool[Array, ""]]:
+    A, lift, project = whole.stable
+    (reach,) = find_reach(A, (unit_columns(project @ jnp.hstack([noise, B])),), width)
+    stable = Part(reach.A, lift @ reach.basis, reach.basis.T @ project)
+    return Parts(whole.unstable, stable), reach.basis, reach.complete
+
+
+@kernel()
 def _reference(
-    plant: StateSpace, L: Float[Array, "q n"], unstable: int
-) -> tuple[Reference, tuple[Bool[Array, ""], ...]]:
-    sound, parts, steady = is_sound(plant), split(plant, unstable), solve_steady_state(plant)
+    plant: StateSpace,
+    L: Float[Array, "q n"],
+    whole: Parts,
+    parts: Parts,
+    basis: Float[Array, "stable reached"] | None,
+    steady: SteadyState | None,
+    sound: Bool[Array, ""],
+) -> tuple[Reference, Bool[Array, ""], Bool[Array, ""]]:
+    """Also whether it exists, and whether `parts` resolve every sensor and target."""
+    joined = parts.joined()
+    if steady is None:
+        steady = solve_steady_state(plant) if basis is None else _steady_within(plant, joined)
     root = nan_unless(sound, jnp.linalg.cholesky(steady.innovation_cov))
     optimal = jnp.maximum(row_dots(L @ steady.filtered_cov, L), 0)
     to_targets = L @ steady.filter_gain @ root
     scale = jnp.maximum(optimal.sum(), epsilon(L) * jnp.sum(to_targets**2))
     drive = steady.predictor_gain @ root
-    reference = Reference(plant, L, parts, steady, drive, root, to_targets, optimal, scale)
-    return reference, (sound, all_finite(parts), all_finite((steady, root)))
+    found = Reference(
+        plant, L, whole, parts, basis, steady, drive, root, to_targets, optimal, scale
+    )
+    return found, all_finite((steady, root)), jnp.array(True) if basis is None else _resolved(found)
+
+
+def _steady_within(plant: StateSpace, part: Part) -> SteadyState:
+    """For a plant whose noise stays within `part`."""
+    small, T = solve_steady_state(restricted(derived(plant, P0=None), part)), part.lift
+    return SteadyState(
+        T @ small.filter_gain,
+        T @ small.predictor_gain,
+        symmetric(T @ small.predicted_cov @ T.T),
+        symmetric(T @ small.filtered_cov @ T.T),
+        small.innovation_cov,
+    )
+
+
+def _resolved(reference: Reference) -> Bool[Array, ""]:
+    """A narrow basis mixes the states, so a very quiet one may drown in the others' round-off."""
+    (_, lift, project), steady = reference.parts.joined(), reference.steady
+    drive = project @ reference.drive
+    spread = jnp.sqrt(abs(row_dots(project @ steady.predicted_cov, project)) + row_dots(drive, drive))
+    terms = (abs(jnp.vstack([reference.plant.C, reference.targets]) @ lift) @ spread) ** 2
+    results = jnp.concatenate([jnp.diag(steady.innovation_cov), reference.optimal_var])
+    return (results >= epsilon(terms) ** 0.5 * terms).all()
 
 
 def as_targets(model: StateSpace, targets: Any) -> Any:

@@ -10,12 +10,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Int
 
+from .._linalg.covariance import excess_covariance
+from .._linalg.matrices import symmetric
 from .._linalg.transforms import all_finite, is_concrete, kernel, nan_unless, require
+from .._model.statespace import derived
 from .filter import Core, ReducedFilter
-from .trials import Brief, Recipe, Trial, run_trials
-from .variance import Calibration, StartUp, anchor_patterns, start_up
+from .trials import Brief, Recipe, Trial, chosen_bases, run_trials
+from .start_up import StartUp, start_up
+from .variance import Calibration, anchor_patterns
 
 _LEAST_BATCH = 8
 
@@ -42,7 +46,7 @@ def _trials(
     )
     recipes = Recipe(*(x[np.arange(batch) % count] for x in flat))
     size = 16 if top <= 16 else max(64, 1 << (top - 1).bit_length())
-    return run_trials(brief, recipes, method, min(size, len(brief.prior)))
+    return run_trials(brief, recipes, method, min(size, sum(len(part.A) for part in brief.reference.parts)))
 
 
 def best_variants(brief: Brief, orders: Sequence[int], method: str) -> Any:
@@ -96,33 +100,42 @@ def build_filters(
         # Some patterns leave an unstable mode unseen, and their NaN would reach a gradient.
         probe = _trials(jax.lax.stop_gradient(brief), orders, variants[:, None], present, method, k)
         present = present | ~jnp.isfinite(probe.error_ratio[: k * len(present)]).reshape(k, -1, 1)
-    core, table, targets, exists = _finish(
-        brief, _trials(brief, orders, variants[:, None], present, method, k), k
-    )
+    order = jax.device_put(np.array(orders))
+    anchors = _trials(brief, orders, variants[:, None], present, method, k)
+    core, table, targets, exists = _finish(brief, anchors, order, variants, method)
     if is_concrete(exists):
         for r, found in zip(orders, np.asarray(exists), strict=True):
             require(found, f"The reduced model of order {r} has no stable filter. Try another.")
-    order = jax.device_put(np.array(orders))
     return ReducedFilter(core, table, order, targets, method, unstable, brief.u is not None)
 
 
-@kernel("filters")
-def _finish(brief: Brief, trials: Trial, filters: int) -> tuple[Core, StartUp, Array, Array]:
-    def finish(anchors: Trial) -> tuple[Core, StartUp, Array, Bool[Array, ""]]:
+@kernel("method")
+def _finish(
+    brief: Brief, trials: Trial, orders: Int[Array, " k"], variants: Int[Array, " k"], method: str
+) -> tuple[Core, StartUp, Array, Array]:
+    """Give each filter its prior, and work out its error bars."""
+    reference, (unstable, stable) = brief.reference, brief.reference.whole
+
+    def finish(anchors: Trial, order: Array, variant: Array) -> tuple[Core, StartUp, Array, Array]:
         chosen = jax.tree.map(lambda x: x[0], anchors)
+        bases = chosen_bases(brief, order, variant, chosen.model.n_states)
+        W = jnp.vstack([unstable.project, bases.W @ stable.project])
+        prior = symmetric(W @ brief.prior @ W.T)
+        if method == "innovations":
+            # Its state is the optimal estimate, which is less spread than x by the optimal error.
+            prior = excess_covariance(prior, W @ reference.steady.predicted_cov @ W.T)
+        model = derived(chosen.model, x0=W @ reference.plant.x0, P0=prior)
         steady = jnp.isfinite(anchors.own_var + anchors.true_var).all(axis=1, keepdims=True)
         variances = (jnp.where(steady, v, v[0]) for v in (anchors.own_var, anchors.true_var))
         calibration = Calibration(*variances)
-        core = Core(chosen.model, chosen.readout, chosen.steady, calibration, chosen.error_ratio)
-        table = start_up(
-            brief.reference, brief.prior, chosen.steady, chosen.opinion, chosen.project
-        )
+        core = Core(model, chosen.readout, chosen.steady, calibration, chosen.error_ratio)
+        table = start_up(reference, brief.prior, model, chosen.own, chosen.steady, W)
         # The ratio is rightly infinite if the full filter has no error at all.
         exists = all_finite((core._replace(error_ratio=1 / chosen.error_ratio), table))
-        return *nan_unless(exists, (core, table)), brief.reference.targets, exists
+        return *nan_unless(exists, (core, table)), reference.targets, exists
 
-    patterns = brief.reference.plant.n_outputs + 2
+    filters, patterns = len(orders), reference.plant.n_outputs + 2
     grid = jax.tree.map(
         lambda x: x[: filters * patterns].reshape(filters, patterns, *x.shape[1:]), trials
     )
-    return jax.vmap(finish)(grid)
+    return jax.vmap(finish)(grid, orders, variants)

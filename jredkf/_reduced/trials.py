@@ -6,20 +6,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._filtering.steady import observer, solve_steady_state
+from .._filtering.steady import SteadyState, observer, solve_steady_state
 from .._linalg.balancing import Hankel
-from .._linalg.covariance import excess_covariance
 from .._linalg.doubling import powers_vanish
-from .._linalg.matrices import identity_like, row_dots, symmetric
+from .._linalg.matrices import identity_like, row_dots
 from .._linalg.recurrence import System
 from .._linalg.transforms import kernel
-from .._model.noise import noise_terms, prior_covariance, state_noise
+from .._model.noise import noise_terms, state_noise
 from .._model.statespace import StateSpace, derived
 from .._reduction.projection import Bases, Projection, observed, projected, projection
 from .error import excess_error
 from .filter import Readout
 from .reference import Reference
-from .variance import Opinion
 
 
 class Brief(NamedTuple):
@@ -38,11 +36,10 @@ class Recipe(NamedTuple):
 
 
 class Trial(NamedTuple):
-    model: StateSpace
+    model: StateSpace  # without its prior
     readout: Readout
     steady: System
-    opinion: Opinion
-    project: Float[Array, "r n"]
+    own: SteadyState
     own_var: Float[Array, " q"]
     true_var: Float[Array, " q"]
     error_ratio: Float[Array, ""]
@@ -52,31 +49,35 @@ class Trial(NamedTuple):
 @kernel("method", "size")
 def run_trials(brief: Brief, recipes: Recipe, method: str, size: int) -> Trial:
     """A batch of filters, padded to `size` states."""
+    if brief.reference.basis is not None:
+        brief = brief._replace(balancings=brief.balancings.within(brief.reference.basis))
     return jax.vmap(lambda recipe: _trial(brief, recipe, method, size))(recipes)
+
+
+def chosen_bases(brief: Brief, order: Int[Array, ""], variant: Int[Array, ""], size: int) -> Bases:
+    k = len(brief.reference.parts.unstable.A)
+    each = jax.vmap(lambda balanced: Bases.of(balanced, order - k, size - k))(brief.balancings)
+    return jax.tree.map(lambda x: x[variant // 2], each)
 
 
 def _trial(brief: Brief, recipe: Recipe, method: str, size: int) -> Trial:
     reference, k = brief.reference, len(brief.reference.parts.unstable.A)
-    each = jax.vmap(lambda balanced: Bases.of(balanced, recipe.order - k, size - k))(
-        brief.balancings
-    )
-    bases = jax.tree.map(lambda x: x[recipe.variant // 2], each)
+    bases = chosen_bases(brief, recipe.order, recipe.variant, size)
     residualise = recipe.variant % 2 == 0 if method == "innovations" else method == "spa"
     via = projection(reference.parts, bases, residualise)
-    model, readout = _small_model(brief, via, method == "innovations")
-    steady, opinion, own_var = _settled(model, readout, recipe.present)
+    model, readout = _small_model(reference, via, method == "innovations")
+    steady, own, own_var = _settled(model, readout, recipe.present)
     excess = excess_error(reference, steady, brief.u)
     true_var, ratio = reference.optimal_var + excess.noise + excess.bias, excess.ratio(reference)
     stable = powers_vanish(model.A[k:, k:])
-    return Trial(model, readout, steady, opinion, via.project, own_var, true_var, ratio, stable)
+    return Trial(model, readout, steady, own, own_var, true_var, ratio, stable)
 
 
-def _small_model(brief: Brief, via: Projection, innovations: bool) -> tuple[StateSpace, Readout]:
-    reference, W = brief.reference, via.project
-    source, prior = derived(reference.plant, P0=None), symmetric(W @ brief.prior @ W.T)
+def _small_model(
+    reference: Reference, via: Projection, innovations: bool
+) -> tuple[StateSpace, Readout]:
+    source = derived(reference.plant, P0=None)
     if innovations:
-        # Its state is the optimal estimate, which is less spread than x by the optimal error.
-        prior = excess_covariance(prior, W @ reference.steady.predicted_cov @ W.T)
         root = reference.to_sensors
         source = derived(
             source, G=reference.drive, Q=identity_like(root), R=root @ root.T, S=root.T
@@ -86,12 +87,12 @@ def _small_model(brief: Brief, via: Projection, innovations: bool) -> tuple[Stat
     H, floor = (H + reference.to_targets, reference.optimal_var) if innovations else (H, 0)
     readout = Readout(C, D, H @ model.S, row_dots(H @ noise_terms(model)[0], H) + floor)
     Q, S = state_noise(model), model.G @ model.S
-    return derived(model, G=identity_like(Q), Q=Q, S=S, P0=prior), readout
+    return derived(model, G=identity_like(Q), Q=Q, S=S), readout
 
 
 def _settled(
     model: StateSpace, readout: Readout, present: Bool[Array, " p"]
-) -> tuple[System, Opinion, Float[Array, " q"]]:
+) -> tuple[System, SteadyState, Float[Array, " q"]]:
     """The steady filter from [y, u] to the targets, and its own opinion of its error."""
     R = jnp.where(present & present[:, None], noise_terms(model)[1], jnp.diag(~present))
     model = derived(model, C=model.C * present[:, None], R=R, S=model.S * present)
@@ -100,6 +101,5 @@ def _settled(
     shared = readout.C @ P @ model.C.T + readout.with_sensors * present
     direct = jnp.linalg.solve(steady.innovation_cov, shared.T).T
     system = observer(model, K, direct, readout.C, readout.D)
-    whitener = jnp.linalg.inv(jnp.linalg.cholesky(steady.innovation_cov))
     own_var = row_dots(readout.C @ P, readout.C) + readout.noise_var - row_dots(direct, shared)
-    return system, Opinion(prior_covariance(model) - P, whitener, model.C), own_var
+    return system, steady, own_var

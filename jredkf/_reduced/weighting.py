@@ -8,6 +8,7 @@ from .._linalg.balancing import Hankel, hankel
 from .._linalg.covariance import Factored, compress
 from .._linalg.gramian import gramian
 from .._linalg.matrices import nonzero, row_dots
+from .._linalg.narrow import seen_root
 from .._linalg.recurrence import System, block_starts, blocked, in_blocks
 from .._linalg.transforms import kernel
 from .._reduction.hankel import part_gramians
@@ -23,19 +24,22 @@ _MOST_SNAPSHOTS = 2048
 @kernel()
 def published_balancing(reference: Reference) -> Hankel:
     """A batch of one: Arif et al. (2014) balance (A, B, C)."""
-    balanced = hankel(*part_gramians(reference.plant, reference.parts.stable))
+    balanced = hankel(*part_gramians(reference.plant, reference.whole.stable))
     return jax.tree.map(lambda x: x[None], balanced)
 
 
 @kernel()
 def innovations_balancing(reference: Reference, u: Float[Array, "T m"] | None) -> Hankel:
     """A batch of two: with outputs seen in open loop, and through the optimal filter's loop."""
-    stable = reference.parts.stable
-    drive, B = stable.project @ reference.drive, stable.project @ reference.plant.B
+    stable, basis, plant = reference.parts.stable, reference.basis, reference.plant
+    drive, B = stable.project @ reference.drive, stable.project @ plant.B
     seen = _observability(reference)
 
+    def in_whole(M: Array) -> Array:
+        return M if basis is None else basis @ M
+
     def effect(inputs: Array) -> Array:
-        return row_dots(inputs.T @ seen.cov[0], inputs.T)
+        return row_dots(in_whole(inputs).T @ seen.cov[0], in_whole(inputs).T)
 
     share = _UNKNOWN_INPUT if u is None else _UNKNOWN_INPUT**4
     weights = jnp.sqrt(share * nonzero(effect(drive).sum()) / nonzero(abs(effect(B))))
@@ -44,12 +48,13 @@ def innovations_balancing(reference: Reference, u: Float[Array, "T m"] | None) -
         states = _snapshots(stable.A, B, u)
         root = compress(jax.lax.stop_gradient(jnp.hstack([reached.root, states])))
         reached = Factored(root, reached.cov + states @ states.T)
+    reached = Factored(in_whole(reached.root), in_whole(in_whole(reached.cov).T))
     return jax.vmap(hankel, in_axes=(None, 0))(reached, seen)
 
 
 def _observability(reference: Reference) -> Factored:
     """Sensors count in units of their innovations, and targets in units of the optimal error."""
-    plant, steady, L, parts = reference.plant, reference.steady, reference.targets, reference.parts
+    plant, steady, L, parts = reference.plant, reference.steady, reference.targets, reference.whole
     k = len(parts.unstable.A)
     A, lift, project = parts.joined()
     C = plant.C @ lift
@@ -60,7 +65,15 @@ def _observability(reference: Reference) -> Factored:
     open_loop = jax.scipy.linalg.block_diag(0 * parts.unstable.A, parts.stable.A)
     closed_loop = A - project @ steady.predictor_gain @ C
     loops, outputs = jnp.stack([open_loop, closed_loop]), jnp.stack([open_outputs, closed_outputs])
-    both = jax.vmap(gramian)(loops.mT, outputs.mT)
+
+    def observability(pair: tuple[Array, Array]) -> Factored:
+        if reference.basis is None:
+            return gramian(pair[0].T, pair[1].T)
+        kept = jax.scipy.linalg.block_diag(jnp.eye(k, dtype=A.dtype), reference.basis)
+        root = seen_root(*pair, kept)
+        return Factored(root, root @ root.T)
+
+    both = jax.lax.map(observability, (loops, outputs))
     return Factored(both.root[:, k:], both.cov[:, k:, k:])
 
 

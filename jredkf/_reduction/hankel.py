@@ -8,9 +8,10 @@ from jaxtyping import Array, Bool, Float
 
 from .._linalg.balancing import Hankel, hankel
 from .._linalg.covariance import Factored
+from .._linalg.doubling import cayley
 from .._linalg.gramian import gramian
-from .._linalg.matrices import epsilon, symmetric
-from .._linalg.narrow import WIDTH, narrow_roots
+from .._linalg.matrices import symmetric
+from .._linalg.narrow import find_reach, narrow_width
 from .._linalg.transforms import all_finite, is_concrete, kernel, require
 from .._model.checks import check_model
 from .._model.statespace import StateSpace
@@ -38,10 +39,9 @@ def balanced_parts(
 ) -> tuple[Parts, Hankel]:
     """Split a model and balance its stable part, for at least `order` states."""
     check_model(model)
-    few_ports = 0 < model.n_inputs <= WIDTH // 8 and model.n_outputs <= WIDTH // 8
-    large = model.n_states > 3 * WIDTH and few_ports and order <= WIDTH
-    if large and is_concrete(model) and unstable is None and margin is None:
-        parts, balanced, enough = _balanced_narrowly(model)
+    width = model.n_inputs and narrow_width(model.n_states, max(model.D.shape))
+    if order < width and is_concrete(model) and unstable is None and margin is None:
+        parts, balanced, enough = _balanced_narrowly(model, width)
         if is_concrete(enough) and enough:
             return parts, balanced
     parts, balanced, separated = _balanced_parts(model, unstable_count(model, unstable, margin))
@@ -49,15 +49,19 @@ def balanced_parts(
     return parts, balanced
 
 
-@kernel()
-def _balanced_narrowly(model: StateSpace) -> tuple[Parts, Hankel, Bool[Array, ""]]:
+@kernel("width")
+def _balanced_narrowly(model: StateSpace, width: int) -> tuple[Parts, Hankel, Bool[Array, ""]]:
     """A quick try, for a known model that is well inside the default margin."""
     parts = split(model, 0)
-    A, lift, project = parts.stable
-    reach, see, terms, enough = narrow_roots(A, project @ model.B, model.C @ lift, model.dt == 0)
-    found = hankel(*(Factored(root, root @ root.T) for root in (reach, see)))
-    values = jnp.pad(found.values, (0, len(A) - WIDTH))
-    return parts, found._replace(values=values), enough & (terms < epsilon(A) ** -(1 / 3))
+    A, B, C = parts.stable.A, parts.stable.project @ model.B, model.C @ parts.stable.lift
+    if model.dt == 0:
+        A, M = cayley(A)
+        B, C = M @ B, C @ M
+    sides = find_reach(A, (B, C.T), width)
+    roots = [side.basis @ side.root for side in sides]
+    found = hankel(*(Factored(root, root @ root.T) for root in roots))
+    values = jnp.pad(found.values, (0, len(A) - width))
+    return parts, found._replace(values=values), sides[0].complete & sides[1].complete
 
 
 @kernel("unstable")

@@ -1,0 +1,123 @@
+"""The error of a reduced filter's first steps, while the prior still matters."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._filtering.steady import SteadyState
+from .._linalg.matrices import epsilon, identity_like, largest, row_dots
+from .._linalg.recurrence import System
+from .._linalg.transforms import choose, in_any_member
+from .._model.noise import prior_covariance
+from .._model.statespace import StateSpace
+from .._reduction.parts import resting_gain
+from .reference import Reference
+
+_OCTAVES = 20
+
+
+class StartUp(NamedTuple):
+    """The error from the part of the prior that the small model cannot hold.
+
+    Tabulated at steps 0, 1, 2, 4, 8 and so on. The bias is `bias @ [1, u[0]]`.
+    """
+
+    var: Float[Array, "octaves q"]
+    bias: Float[Array, "octaves q 1+m"]
+
+    def table(self, first_input: Float[Array, " m"]) -> Float[Array, "octaves q"]:
+        return self.var + (self.bias[..., 0] + self.bias[..., 1:] @ first_input) ** 2
+
+
+def at_steps(table: Float[Array, "octaves q"], steps: Int[Array, " T"]) -> Float[Array, "T q"]:
+    """Interpolate a start-up table. A straight line lies above a decay, so it errs wide."""
+    octave = jnp.minimum(jnp.iinfo(steps.dtype).bits - jax.lax.clz(steps), len(table) - 2)
+    first = (1 << octave) >> 1
+    way = jnp.minimum((steps - first) / jnp.maximum(first, 1), 1).astype(table.dtype)[:, None]
+    return table[octave] * (1 - way) + table[octave + 1] * way
+
+
+class _Octave(NamedTuple):
+    """At step k: what the initial states of the plant and of the steady filter have caused."""
+
+    power: Float[Array, "n n"]  # of the plant's stable part
+    loop: Float[Array, "r r"]  # the same power of the filter
+    caught: Float[Array, "r n"]  # the plant's effect on the filter's state
+    evidence: Float[Array, "r n"]  # Σ filter's effect' plant's effect, on the white innovations
+    information: Float[Array, "r r"]  # Σ filter's effect' filter's effect
+
+    def doubled(self) -> "_Octave":
+        A, F, caught, evidence, information = self
+        return _Octave(
+            A @ A,
+            F @ F,
+            caught @ A + F @ caught,
+            evidence + F.T @ (evidence @ A - information @ caught),
+            information + F.T @ information @ F,
+        )
+
+
+def start_up(
+    reference: Reference,
+    prior: Float[Array, "n n"],
+    model: StateSpace,
+    own: SteadyState,
+    filt: System,
+    project: Float[Array, "r n"],
+) -> StartUp:
+    """A filter with a wide prior is the steady one, plus a regression on its initial state.
+
+    The small filter regresses on its own r states what all n of the plant's have caused. What
+    that costs follows from sums that double, like a Gramian's. Under `vmap` over filters, the
+    O(n³) work is done once.
+    """
+    plant, (unstable, stable), p = reference.plant, reference.whole, model.n_outputs
+    _, lift, into_modes = reference.whole.joined()
+    surplus = into_modes @ (prior - reference.steady.predicted_cov) @ into_modes.T
+    own_surplus = prior_covariance(model) - own.predicted_cov
+    offset = jnp.hstack([plant.x0[:, None], -resting_gain(reference.parts.stable, plant.B)])
+    modal_offset, own_offset = into_modes @ offset, project @ offset
+    C, L = plant.C @ lift, reference.targets @ lift
+    root = jnp.linalg.cholesky(own.innovation_cov)
+    seen = jax.scipy.linalg.solve_triangular(root, model.C, lower=True)
+    whitened = jax.scipy.linalg.solve_triangular(root, seen, lower=True, trans=1).T
+
+    # The filter holds the unstable modes exactly, so an error in them is one in its own state.
+    is_stable = jnp.arange(len(lift)) >= len(unstable.A)
+    own_start = project @ (lift * ~is_stable)
+    none = jnp.zeros_like(own_start)
+    start = _Octave(jnp.diag(is_stable).astype(L.dtype), identity_like(filt.A), none, none, 0 * filt.A)
+    first_step = _Octave(
+        jax.scipy.linalg.block_diag(0 * unstable.A, stable.A),
+        filt.A,
+        filt.B[:, :p] @ (C * is_stable),
+        whitened @ (C * is_stable),
+        seen.T @ seen,
+    )
+
+    def tabulate(now: _Octave) -> StartUp:
+        truth, readings, seen_now = L @ now.power, C @ now.power, seen @ now.loop
+        evidence = now.evidence + now.loop.T @ whitened @ (readings - model.C @ now.caught)
+        information = now.information + seen_now.T @ seen_now
+        gain = now.loop @ jnp.linalg.solve(
+            identity_like(information) + own_surplus @ information, own_surplus
+        )
+        left = now.loop - gain @ information  # of an error in the filter's initial state
+        taken = jnp.vstack([readings, now.caught + gain @ evidence - left @ own_start])
+        readout, own_error = jnp.hstack([filt.D[:, :p], filt.C]), filt.C @ left
+        var = row_dots(truth @ surplus - readout @ (taken @ surplus), truth - readout @ taken)
+        var -= row_dots(own_error @ own_surplus, own_error)
+        bias = truth @ modal_offset - readout @ (taken @ modal_offset) - own_error @ own_offset
+        return StartUp(jnp.maximum(var, 0), bias)
+
+    def advance(now: _Octave, first: Array) -> tuple[_Octave, StartUp]:
+        return choose(first, first_step, now.doubled()), tabulate(now)
+
+    def octave(now: _Octave, first: Array) -> tuple[_Octave, StartUp]:
+        alive = in_any_member(largest(now.power) + largest(now.loop) > epsilon(L) ** 2)
+        nothing = StartUp(0 * L[:, 0], 0 * (L @ modal_offset))
+        return jax.lax.cond(alive, advance, lambda now, _: (now, nothing), now, first)
+
+    return jax.lax.scan(octave, start, jnp.arange(_OCTAVES + 2) == 0)[1]
