@@ -45,4 +45,4 @@ def test_blocks_give_the_plain_response():
     plant, w = random_plant(0), np.random.default_rng(0).normal(size=(24, 2))
     system = System(*(plant[name] for name in "ABCD"))
     found = jax.jit(lambda system: respond(blocked(system, 8), plant["x0"], w, 8))(system)
-    assert_allclose(found[1], dlsim((*system, 1), w, x0=plant["x0"])[1], atol=1e-12)
+    assert_allclose(found[1][0], dlsim((*system, 1), w, x0=plant["x0"])[1], atol=1e-12)

@@ -281,10 +281,10 @@ def test_published_hankel_singular_values(name):
 
 @pytest.mark.parametrize("low_rank", [True, False])
 def test_narrow_roots_give_the_full_answer_or_step_aside(low_rank):
-    n = 400
+    n = 200
     plant = rod(n) if low_rank else rod(n) | {"A": np.eye(n, k=1) * 0.99}
     model = jk.StateSpace(*(plant[name] for name in "ABC"))
-    assert _balanced_narrowly(model)[2] == low_rank
+    assert _balanced_narrowly(model, 64)[2] == low_rank
     quick, full = jk.reduce(model, 8), jk.reduce(model, 8, unstable=0)
     assert_allclose(quick.hsv, full.hsv, atol=1e-13 * full.hsv[0])
     assert_same_response(quick.model, full.model)

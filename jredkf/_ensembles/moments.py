@@ -17,14 +17,15 @@ class Moments(NamedTuple):
     scatter: Any
 
     @staticmethod
-    def of(samples: Any, valid: Bool[Array, " batch"], dtype: Any) -> "Moments":
-        size = valid.sum().astype(dtype)
+    def over(axis: str, sample: Any, valid: Bool[Array, ""], dtype: Any) -> "Moments":
+        """Of the valid members along a named axis of `vmap`."""
+        size = jax.lax.psum(valid.astype(dtype), axis)
 
         def total(x: Array) -> Array:
-            return jnp.tensordot(valid.astype(dtype), x.astype(dtype), 1)
+            return jax.lax.psum(valid * x.astype(dtype), axis)
 
-        mean = jax.tree.map(lambda x: total(x) / nonzero(size), samples)
-        return Moments(size, mean, jax.tree.map(lambda x, m: total((x - m) ** 2), samples, mean))
+        mean = jax.tree.map(lambda x: total(x) / nonzero(size), sample)
+        return Moments(size, mean, jax.tree.map(lambda x, m: total((x - m) ** 2), sample, mean))
 
     def merged(self, other: "Moments") -> "Moments":
         size = self.size + other.size

@@ -16,11 +16,12 @@ from .._model.varying import checked_run
 from .._reduced.filter import ReducedFilter, check_fits
 from .._reduced.reference import as_targets
 from .moments import Moments
+from .plant import plant_for
 from .run import Run, Study
 from .spread import on_every_device, run_batch
 
 _CHUNK_BYTES = 24e6
-_CHUNKS_BETWEEN_REPORTS = 16
+_MOST_REPORTS = 100
 
 
 @record
@@ -77,14 +78,17 @@ def monte_carlo(
     chunk = min(share, _chunk_size(study) if chunk is None else as_count("chunk", chunk, 1))
     chunks = -(-share // chunk)
     chunk = -(-share // chunks)
-    reports = -(-chunks // _CHUNKS_BETWEEN_REPORTS) if progress and is_concrete((key, study)) else 1
+    reports = min(chunks, _MOST_REPORTS) if progress and is_concrete((key, study)) else 1
     chunks = -(-chunks // reports)
-    if mesh is not None and is_concrete((key, study)):
-        study, key = on_every_device(mesh, study, key)
+    plant = plant_for(study.plant, study.targets, study.u)
+    if mesh is not None and is_concrete((key, study, plant)):
+        (study, plant), key = on_every_device(mesh, (study, plant), key)
 
     total, kept = None, []
     for first in range(0, runs, batch := devices * chunk * chunks):
-        moments, trajectories = run_batch(study, key, first, runs, chunk, chunks, bool(keep), mesh)
+        moments, trajectories = run_batch(
+            study, plant, key, first, runs, chunk, chunks, bool(keep), mesh
+        )
         total = moments if total is None else _merged(total, moments)
         kept.append(trajectories)
         if progress and is_concrete(jax.block_until_ready(total)):
@@ -132,16 +136,20 @@ def _checked_study(
 
 
 def _chunk_size(study: Study) -> int:
-    """Enough runs to make products efficient, and few enough to bound the memory."""
+    """Enough runs to make products efficient, and few enough to stay in the cache."""
     (g, p), steps = study.plant.S.shape, len(study.u)
     q = study.plant.n_states if study.targets is None else len(study.targets)
-    reduced = isinstance(study.filt, ReducedFilter)
     small = study.filt._core.model if isinstance(study.filt, ReducedFilter) else study.filt
-    filters, r = len(small.A) if reduced and small.A.ndim == 3 else 1, small.n_states
+    filters, r = len(small.A) if study.is_sweep else 1, small.n_states
     # With dropout, each run has covariances of its own.
     per_step = r * (4 + 3 * p + 2 * r) if study.dropout is not None else 4 * r
-    numbers = steps * (2 * (g + p + q) + 2 * filters * q) + min(steps, 256) * filters * per_step
-    return max(1, int(_CHUNK_BYTES / (numbers * study.u.dtype.itemsize)))
+    numbers = study.stretch * (2 * (g + p + q) + filters * (2 * q + per_step))
+    numbers += steps * (study.noise is not None) * (g + p)
+    numbers += steps * (study.statistic is not None) * filters * (3 * q + p)
+    room = _CHUNK_BYTES / study.u.dtype.itemsize
+    # A shared covariance recursion costs as much as 2r runs, so it is worth more memory.
+    sharing = 0 if study.dropout is not None else min(8 * r, 16 * room / numbers)
+    return int(max(1, room / numbers, sharing))
 
 
 @kernel()

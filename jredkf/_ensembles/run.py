@@ -1,26 +1,30 @@
-"""One run of a plant against its filters. Under `vmap`, runs share all that they can."""
+"""One run of a plant against its filters. Under `vmap`, runs share all that they can.
+
+Plant and filters advance together, a short stretch at a time. So many runs fit in the cache at
+once, however long they are, and share one covariance recursion.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._filtering.chunks import Job, scan_log
+from .._filtering.chunks import SHORT, Carry, Chunk, Filter, Job
 from .._filtering.kalman import prior_belief
 from .._filtering.schedule import Steps
 from .._filtering.step import Gains
 from .._filtering.stepwise import Known
 from .._linalg.arrays import check_shape
-from .._linalg.covariance import covariance_root
-from .._linalg.matrices import row_dots
-from .._linalg.recurrence import Blocked, System, block_length, blocked, respond, response_to
-from .._linalg.transforms import all_finite, nan_unless, record
-from .._model.noise import is_sound, noise_maps, prior_covariance
+from .._linalg.matrices import epsilon, largest, row_dots
+from .._linalg.recurrence import block_length, in_blocks
+from .._linalg.transforms import nan_unless, record
+from .._model.noise import is_sound
 from .._model.statespace import StateSpace
 from .._reduced.estimate import estimate_from, job_for
-from .._reduced.filter import ReducedFilter, for_each
+from .._reduced.filter import ReducedFilter
+from .plant import Plant
 
 
 @record
@@ -46,24 +50,6 @@ class _Targets(NamedTuple):
         return (step.var if self.L is None else row_dots(self.L @ step.cov, self.L),)
 
 
-class Plant(NamedTuple):
-    """From unit noises to [y, targets], in blocks. Its n states are never written out."""
-
-    system: Blocked
-    prior_root: Float[Array, "n n"]
-    expected: Float[Array, "T p+q"]  # the response to x0 and u
-
-    @staticmethod
-    def of(model: StateSpace, L: Float[Array, "q n"], u: Float[Array, "T m"]) -> "Plant":
-        (into_states, into_sensors), C = noise_maps(model), jnp.vstack([model.C, L])
-        below = ((0, len(L)), (0, 0))
-        system = System(model.A, into_states, C, jnp.pad(into_sensors, below))
-        expected = response_to(System(model.A, model.B, C, jnp.pad(model.D, below)), model.x0, u)
-        expected = nan_unless(is_sound(model) & all_finite(u), expected)
-        root = covariance_root(prior_covariance(model))
-        return Plant(blocked(system, block_length(*into_states.shape)), root, expected)
-
-
 class Study(NamedTuple):
     plant: StateSpace
     filt: StateSpace | ReducedFilter
@@ -73,46 +59,87 @@ class Study(NamedTuple):
     noise: Callable[[PRNGKeyArray, tuple[int, int]], Array] | None
     statistic: Callable[[Run], Any] | None
 
-    def prepared(self) -> Plant:
-        every = jnp.eye(self.plant.n_states, dtype=self.u.dtype)
-        return Plant.of(self.plant, every if self.targets is None else self.targets, self.u)
+    @property
+    def is_sweep(self) -> bool:
+        return isinstance(self.filt, ReducedFilter) and self.filt._order.ndim > 0
+
+    @property
+    def stretch(self) -> int:
+        """The steps taken at once: whole blocks of the plant."""
+        block = block_length(self.plant.n_states, sum(self.plant.S.shape))
+        return min(SHORT, -(-len(self.u) // block) * block)
 
     def run(self, plant: Plant, key: PRNGKeyArray, summarise: Callable[[Run], Any]) -> Any:
-        """The summary of a run, for each filter."""
-        (steps, dtype), (g, p), n = (
-            (len(self.u), self.u.dtype),
-            self.plant.S.shape,
-            self.plant.n_states,
-        )
+        """Summarise each stretch for each filter. The filter's axis leads, then the stretch's."""
+        (g, p), dtype = self.plant.S.shape, self.u.dtype
         start_key, noise_key, gap_key = jax.random.split(key, 3)
-        length = block_length(n, g + p)
-        spare = -steps % length
-        if self.noise is None:
-            noise = jax.random.normal(noise_key, (steps + spare, g + p), dtype)
-        else:
-            noise = jnp.asarray(self.noise(noise_key, (steps, g + p)), dtype)
-            check_shape("The result of noise", noise, (steps, g + p))
-            noise = jnp.pad(noise, ((0, spare), (0, 0)))
-        x0 = plant.prior_root @ jax.random.normal(start_key, (n,), dtype)
-        _, random = respond(plant.system, x0, noise, length)
-        y, truth = jnp.split(plant.expected + random[:steps], [p], axis=1)
-        seen = jnp.ones((steps, p), bool)
-        if self.dropout is not None:
-            seen = jax.random.uniform(gap_key, (steps, p), dtype) >= self.dropout
-
-        def filtered(filt: Any) -> Any:
-            if isinstance(filt, ReducedFilter):
-                found = scan_log(job_for(filt, None, y, self.u), seen)
-                estimate = estimate_from(filt, found, 0, self.u[0])
-                mean, var = estimate.mean, estimate.var
-            else:
-                start = nan_unless(is_sound(filt), prior_belief(filt))
-                job = Job(filt, {}, _Targets(self.targets), start, 0 * filt.x0, y, self.u)
-                (mean,), (var,), *_ = scan_log(job, seen)
-            return summarise(Run(truth, mean, var, jnp.where(seen, y, jnp.nan)))
-
-        return (
-            for_each(filtered, self.filt)
-            if isinstance(self.filt, ReducedFilter)
-            else filtered(self.filt)
+        own_noise = None
+        if self.noise is not None:
+            own_noise = jnp.asarray(self.noise(noise_key, (len(self.u), g + p)), dtype)
+            check_shape("The result of noise", own_noise, (len(self.u), g + p))
+        records = jax.tree.map(
+            lambda a: in_blocks(a, self.stretch), (self.u, plant.expected, own_noise)
         )
+        firsts = jnp.arange(0, len(self.u), self.stretch)
+        x0, opening = plant.start(start_key)
+
+        def against(filt: Any) -> Any:
+            job = self._job(filt)
+            running = Filter.of(job, len(self.u), {}, differentiating=True)
+
+            @jax.checkpoint
+            def advance(state: _State, item: tuple) -> tuple[_State, Any]:
+                first, (u, expected, noise) = item
+                if noise is None:
+                    key = jax.random.fold_in(noise_key, first)
+                    noise = jax.random.normal(key, (self.stretch * (g + p),), dtype)
+                    # Drawn flat, it vectorises; without the barrier, it is worked out twice.
+                    noise = jax.lax.optimization_barrier(noise).reshape(self.stretch, -1)
+                moved = plant.advance(state.x, noise)
+                if opening is not None:
+                    moved = jax.tree.map(lambda a, b: a + (first == 0) * b, moved, opening)
+                x, y, truth = moved[0], moved[1][0] + expected[0], moved[1][1] + expected[1]
+                seen = self._seen(gap_key, first)
+                carry, found = running.advance(state.filt, Chunk.of(seen, y, u, {}, first))
+                (mean,), (var,) = found.means, found.spreads
+                if isinstance(filt, ReducedFilter):
+                    var = estimate_from(filt, mean, var, first, self.u[0]).var
+                size = jnp.where(first == 0, largest(truth[:16]), state.early_size)
+                mean = jnp.where(_drowned(truth, var, size), jnp.nan, mean)
+                run = Run(truth, mean, var, jnp.where(seen, y, jnp.nan))
+                return _State(x, carry, size), summarise(run)
+
+            start = _State(x0, running.start(), jnp.zeros((), dtype))
+            return jax.lax.scan(advance, start, (firsts, records))[1]
+
+        return jax.vmap(against)(self.filt) if self.is_sweep else against(self.filt)
+
+    def _job(self, filt: StateSpace | ReducedFilter) -> Job:
+        if isinstance(filt, ReducedFilter):
+            return job_for(filt, None)
+        start = nan_unless(is_sound(filt), prior_belief(filt))
+        return Job(filt, _Targets(self.targets), start, 0 * filt.x0)
+
+    def _seen(self, key: PRNGKeyArray, first: Int[Array, ""]) -> Bool[Array, "stretch p"]:
+        shape = (self.stretch, self.plant.n_outputs)
+        if self.dropout is None:
+            return jnp.ones(shape, bool)
+        return (
+            jax.random.uniform(jax.random.fold_in(key, first), shape, self.u.dtype) >= self.dropout
+        )
+
+
+class _State(NamedTuple):
+    x: Float[Array, " n"]
+    filt: Carry
+    early_size: Float[Array, ""]  # of the targets
+
+
+def _drowned(
+    truth: Float[Array, "T q"], var: Float[Array, "T q"], early_size: Float[Array, ""]
+) -> Bool[Array, "T q"]:
+    """Where an unstable plant has grown so far that its round-off passes for error."""
+    eps = epsilon(truth)
+    return (eps * truth) ** 2 > 1e-3 * jnp.maximum(
+        var.sum(axis=1, keepdims=True), eps * early_size**2
+    )

@@ -6,17 +6,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array, Bool, Int, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray
 
-from .._linalg.matrices import epsilon
 from .._linalg.transforms import kernel
 from .moments import Moments
+from .plant import Plant
 from .run import Run, Study
 
 _Z_95 = 1.959963984540054  # the half-width of a 95 % interval, in deviations
 
 
-def on_every_device(mesh: Mesh, study: Study, key: PRNGKeyArray) -> tuple[Study, PRNGKeyArray]:
+def on_every_device(mesh: Mesh, tree: Any, key: PRNGKeyArray) -> tuple[Any, PRNGKeyArray]:
     """Each process has its own copy already, so nothing is sent."""
 
     def copied(x: Any) -> Array:
@@ -25,12 +25,13 @@ def on_every_device(mesh: Mesh, study: Study, key: PRNGKeyArray) -> tuple[Study,
         return jax.make_array_from_callback(local.shape, sharding, lambda _: local)
 
     data, kind = copied(jax.random.key_data(key)), jax.random.key_impl(key)
-    return jax.tree.map(copied, study), jax.random.wrap_key_data(data, impl=kind)
+    return jax.tree.map(copied, tree), jax.random.wrap_key_data(data, impl=kind)
 
 
 @kernel("chunk", "chunks", "keep", "mesh")
 def run_batch(
     study: Study,
+    plant: Plant,
     key: PRNGKeyArray,
     first: Int[Array, ""] | int,
     runs: Int[Array, ""] | int,
@@ -41,11 +42,11 @@ def run_batch(
 ) -> tuple[Moments, Run | None]:
     """`chunks` chunks on each device, from run `first` on. Runs from `runs` on do not count."""
     if mesh is None:
-        return _run_chunks(study, key, first, runs, chunk, chunks, keep)
+        return _run_chunks(study, plant, key, first, runs, chunk, chunks, keep)
 
-    def on_device(study: Study, key: PRNGKeyArray, first: Any, runs: Any) -> tuple:
+    def on_device(study: Study, plant: Plant, key: PRNGKeyArray, first: Any, runs: Any) -> tuple:
         first += jax.lax.axis_index(mesh.axis_names) * chunk * chunks
-        own = _run_chunks(study, key, first, runs, chunk, chunks, keep)
+        own = _run_chunks(study, plant, key, first, runs, chunk, chunks, keep)
         moments, kept = jax.lax.all_gather(own, mesh.axis_names)
         merged, _ = jax.lax.scan(
             lambda a, b: (a.merged(b), None), jax.tree.map(jnp.zeros_like, own[0]), moments
@@ -54,45 +55,63 @@ def run_batch(
 
     whole = PartitionSpec()
     spread = jax.shard_map(on_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
-    return spread(study, key, first, runs)
+    return spread(study, plant, key, first, runs)
 
 
 def _flattened(kept: Run | None) -> Run | None:
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), kept)
 
 
-def _drowned(run: Run) -> Bool[Array, " T"]:
-    """The steps at which an unstable plant has grown so far that its round-off passes for error."""
-    size, eps = jnp.sum(run.truth**2, axis=1), epsilon(run.truth)
-    return eps**2 * size > 1e-3 * jnp.maximum(run.var.sum(axis=1), eps * size[:16].max())
-
-
 def _run_chunks(
-    study: Study, key: PRNGKeyArray, first: Any, runs: Any, chunk: int, chunks: int, keep: bool
+    study: Study,
+    plant: Plant,
+    key: PRNGKeyArray,
+    first: Any,
+    runs: Any,
+    chunk: int,
+    chunks: int,
+    keep: bool,
 ) -> tuple[Moments, Run | None]:
-    plant = study.prepared()
+    dtype, time = study.u.dtype, int(study.is_sweep)
 
-    def summarise(run: Run) -> tuple[dict[str, Any], Run | None]:
-        error = jnp.where(_drowned(run)[:, None], jnp.nan, run.mean - run.truth)
-        inside = jnp.where(jnp.isnan(error), jnp.nan, error**2 <= _Z_95**2 * run.var)
-        own = None if study.statistic is None else jax.tree.map(jnp.asarray, study.statistic(run))
-        summary = {"bias": error, "mse": jnp.sum(error**2, axis=1), "coverage": inside.mean(axis=1)}
-        return summary | {"statistic": own}, run if keep else None
+    def joined(stretches: Array) -> Array:
+        whole = jax.lax.collapse(stretches, time, time + 2)
+        return jax.lax.slice_in_dim(whole, 0, len(study.u), axis=time)
+
+    def one_run(number: Array) -> tuple[Moments, Run | None]:
+        def summarise(run: Run) -> tuple[tuple, Run | None]:
+            error = run.mean - run.truth
+            inside = jnp.where(jnp.isnan(error), jnp.nan, error**2 <= _Z_95**2 * run.var)
+            sample = {"bias": error, "mse": jnp.sum(error**2, axis=1), "coverage": inside}
+            _, mean, scatter = Moments.over("runs", sample, number < runs, dtype)
+            mean["coverage"] = mean["coverage"].mean(axis=1)
+            scatter["coverage"] = 0 * mean["coverage"]  # never read, so not worked out
+            return (mean, scatter), run if keep or study.statistic else None
+
+        found = study.run(plant, jax.random.fold_in(key, number), summarise)
+        (mean, scatter), run = jax.tree.map(joined, found)
+        own = None
+        if (statistic := study.statistic) is not None:
+            own = jax.tree.map(jnp.asarray, (jax.vmap(statistic) if time else statistic)(run))
+        size, mean["statistic"], scatter["statistic"] = Moments.over(
+            "runs", own, number < runs, dtype
+        )
+        return Moments(size, mean, scatter), run if keep else None
 
     def one_chunk(index: Array) -> tuple[Moments, Run | None]:
         numbers = first + index * chunk + jnp.arange(chunk)
-        samples, kept = jax.vmap(lambda i: study.run(plant, jax.random.fold_in(key, i), summarise))(
-            numbers
-        )
-        return Moments.of(samples, numbers < runs, study.u.dtype), kept
+        return jax.vmap(one_run, out_axes=(None, 0), axis_name="runs")(numbers)
+
+    if chunks == 1:
+        return one_chunk(jnp.array(0))
 
     @jax.checkpoint
-    def accumulate(total: Moments, index: Array) -> tuple[Moments, Run | None]:
-        moments, kept = one_chunk(index)
-        return total.merged(moments), kept
+    def accumulate(state: tuple[Moments, Array], _: None) -> tuple[tuple, Run | None]:
+        moments, kept = one_chunk(state[1])
+        return (state[0].merged(moments), state[1] + 1), kept
 
     nothing = jax.tree.map(
         lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(one_chunk, jnp.array(0))[0]
     )
-    total, kept = jax.lax.scan(accumulate, nothing, jnp.arange(chunks))
+    (total, _), kept = jax.lax.scan(accumulate, (nothing, jnp.array(0)), length=chunks)
     return total, _flattened(kept)

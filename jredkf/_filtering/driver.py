@@ -1,61 +1,120 @@
-"""Running a filter over a log, under any transform."""
+"""Running a filter over a whole log, under any transform."""
 
-from typing import Any
+import itertools
+import math
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float, Int
 
 from .._linalg.transforms import all_finite, in_any_member, nan_unless, precise
-from .chunks import Filtered, Job, scan_log, walk_log
+from .._model.varying import Changes
+from .chunks import SHORT, Advance, Carry, Chunk, Filter, Job, Results
 from .stepwise import Belief
 
+_LONG = 1024  # steps in a chunk that may be one product; at a gap it is cut into short ones
 
-def guarded(job: Job, sound: Bool[Array, ""]) -> Job:
+
+class Filtered(NamedTuple):
+    means: tuple[Float[Array, "T _"], ...]
+    spreads: tuple[Float[Array, "T ..."], ...]
+    log_likelihood: Float[Array, ""]
+    belief: Belief  # for the step after the last
+    fast_steps: Int[Array, ""]
+
+
+def guarded(
+    start: Belief, sound: Bool[Array, ""], y: Float[Array, "T p"], u: Float[Array, "T m"]
+) -> Belief:
     """Spoil the start of a job that is not valid, so that all its results are NaN.
 
     Bad data spoil the mean alone, which lets a batch of logs still share its covariances.
     """
-    sound &= all_finite(job.start.cov)
-    valid = sound & all_finite(job.u) & ~jnp.isinf(job.y).any()
-    start = Belief(nan_unless(valid, job.start.mean), nan_unless(sound, job.start.cov))
-    return job._replace(start=start)
+    sound &= all_finite(start.cov)
+    valid = sound & all_finite(u) & ~jnp.isinf(y).any()
+    return Belief(nan_unless(valid, start.mean), nan_unless(sound, start.cov))
 
 
-def run_filter(job: Job, sound: Bool[Array, ""]) -> Filtered:
+def run_filter(
+    job: Job,
+    changes: Changes,
+    y: Float[Array, "T p"],
+    u: Float[Array, "T m"],
+    sound: Bool[Array, ""],
+) -> Filtered:
     """Filter a log. All results are NaN unless the model is `sound` and the log is valid."""
-    return _run(guarded(job, sound), ~jnp.isnan(job.y))
+    job = job._replace(start=guarded(job.start, sound, y, u))
+    return _run(job, Chunk.of(~jnp.isnan(y), y, u, changes))
+
+
+def _filter_whole(job: Job, log: Chunk, differentiating: bool = False) -> Filtered:
+    """A reverse derivative stores a covariance for each long chunk, each short one within
+    it, and each step within that. Long chunks of some √T steps make that least.
+    """
+    total = len(log.y)
+    filt = Filter.of(job, total, log.changes, differentiating)
+    long = _LONG * max(1, differentiating * math.isqrt(total) // 256)
+    whole = partial(_in_pieces, filt.advance, min(SHORT, total))
+    if total > 2 * long:
+        whole = partial(_in_pieces, partial(filt.fast_or_else, whole), long)
+    carry, (means, spreads, log_likelihood, fast_steps) = whole(filt.start(), log)
+    return Filtered(means, spreads, log_likelihood, carry.belief, fast_steps)
+
+
+def _in_pieces(advance: Advance, length: int, carry: Carry, chunk: Chunk) -> tuple[Carry, Results]:
+    """The odd steps come first, where the filter has not settled anyway.
+
+    The next piece overwrites what lies beyond them, so results are never padded or copied.
+    """
+
+    def step(state: tuple[Carry, tuple], end: Array) -> tuple[tuple, tuple]:
+        at = jnp.maximum(end - length, 0)
+        rows = jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, at, length), chunk[2:])
+        carry, found = advance(state[0], Chunk(chunk.first + at, jnp.maximum(end - at, 0), *rows))
+        store = partial(jax.lax.dynamic_update_slice_in_dim, start_index=at, axis=0)
+        return (carry, jax.tree.map(store, state[1], found[:2])), found[2:]
+
+    ends = chunk.steps - jnp.arange(0, len(chunk.y), length)[::-1]
+    # Each array has a filling of its own, or XLA would fill one and copy it to the others.
+    filling = itertools.count()
+    start = (carry, jax.tree.map(lambda a: a + next(filling), carry.no_results(len(chunk.y))[:2]))
+    (carry, (means, spreads)), (terms, fast_steps) = jax.lax.scan(step, start, ends)
+    return carry, Results(means, spreads, terms.sum(), fast_steps.sum())
 
 
 @jax.custom_jvp
-def _run(job: Job, seen: Bool[Array, "T p"]) -> Filtered:
-    return _run_one(job, seen)
+def _run(job: Job, log: Chunk) -> Filtered:
+    return _run_one(job, log)
 
 
 @_run.defjvp
 @precise
 def _run_jvp(primals: tuple, tangents: tuple) -> tuple[Filtered, Filtered]:
-    job, seen = primals
-    return jax.jvp(lambda job: scan_log(job, seen), (job,), tangents[:1])
+    return jax.jvp(partial(_filter_whole, differentiating=True), primals, tangents)
 
 
 @jax.custom_batching.custom_vmap
-def _run_one(job: Job, seen: Bool[Array, "T p"]) -> Filtered:
-    return walk_log(job, seen)
+def _run_one(job: Job, log: Chunk) -> Filtered:
+    return _filter_whole(job, log)
 
 
 @_run_one.def_vmap
 @precise
-def _run_batch(size: int, batched: Any, job: Job, seen: Array) -> tuple[Filtered, Any]:
+def _run_batch(size: int, batched: Any, job: Job, log: Chunk) -> tuple[Filtered, Any]:
     """Logs with the same gaps share one covariance recursion."""
-    job_axes, seen_axis = jax.tree.map(lambda is_batched: 0 if is_batched else None, batched)
+    job_axes, log_axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, batched)
 
     def over_members(seen: Array, axis: int | None) -> Filtered:
-        return jax.vmap(walk_log, (job_axes, axis), axis_size=size)(job, seen)
+        axes = (job_axes, log_axes._replace(seen=axis))
+        return jax.vmap(_filter_whole, axes, axis_size=size)(job, log._replace(seen=seen))
 
-    own = batched[0]
-    if seen_axis is None or any(jax.tree.leaves((own.start.cov, own.changes, own.model.A))):
-        result = over_members(seen, seen_axis)
+    own, seen = batched[0], log.seen
+    if log_axes.seen is None or any(
+        jax.tree.leaves((own.start.cov, batched[1].changes, own.model.A))
+    ):
+        result = over_members(seen, log_axes.seen)
     else:
         differ = in_any_member((seen != seen[0]).any())
         result = jax.lax.cond(

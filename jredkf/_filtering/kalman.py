@@ -9,8 +9,8 @@ from .._linalg.transforms import all_finite, is_concrete, kernel, record, requir
 from .._model.noise import NO_PRIOR, UNSOUND, prior_covariance
 from .._model.statespace import StateSpace
 from .._model.varying import Changes, TimeVarying, checked_run, is_sound_throughout
-from .chunks import Filtered, Job
-from .driver import run_filter
+from .chunks import Job
+from .driver import Filtered, run_filter
 from .schedule import Steps
 from .settled import Report
 from .step import Gains
@@ -113,7 +113,7 @@ def filter_log(
 ) -> tuple[Filtered, Status]:
     """Run the full filter, from `start` or else from the model's prior."""
     start, sound = start or prior_belief(model), is_sound_throughout(model, changes)
-    result = run_filter(Job(model, changes, report, start, jnp.zeros_like(model.x0), y, u), sound)
+    result = run_filter(Job(model, report, start, jnp.zeros_like(model.x0)), changes, y, u, sound)
     return result, Status(sound, all_finite(start), all_finite(result.belief))
 
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._linalg.doubling import powers_vanish
 from .._linalg.matrices import epsilon
-from .._linalg.recurrence import Blocked, System, block_length, blocked, respond
+from .._linalg.recurrence import Blocked, System, block_length, blocked, blocked_again, respond
 from .._linalg.transforms import all_finite
 from .._model.statespace import StateSpace
 from .schedule import Schedule, Steps
@@ -38,9 +38,7 @@ class Frozen(NamedTuple):
 
     def run(self, x: Float[Array, " n"], w: Float[Array, "T p+m"]) -> tuple[Array, tuple]:
         """The next mean, and the means, spreads and log-likelihood of the steps."""
-        widths = [len(mean) for mean in self.first_means]
-        x, outputs = respond(self.system, x, w, block_length(len(x), w.shape[1]))
-        white, *means = jnp.split(outputs, [sum(widths[:i]) for i in range(1, len(widths))], axis=1)
+        x, (white, *means) = respond(self.system, x, w, block_length(len(x), w.shape[1]))
         spreads = tuple(jnp.broadcast_to(s, (len(w), *s.shape)) for s in self.spreads)
         return x, (tuple(means), spreads, len(w) * self.log_scale - jnp.sum(white**2) / 2)
 
@@ -54,10 +52,13 @@ def freeze(model: StateSpace, report: Report, step: Steps) -> Frozen:
         return x, (known.white, *report.means(step.gains, known))
 
     x, outputs = jax.vmap(respond_to)(jnp.eye(n + width, dtype=model.A.dtype))
-    z = jnp.hstack(outputs)
-    system = blocked(System(x[:n].T, x[n:].T, z[:n].T, z[n:].T), block_length(n, width))
+    z, widths = jnp.hstack(outputs), [out.shape[1] for out in outputs]
+    system = blocked(System(x[:n].T, x[n:].T, z[:n].T, z[n:].T), block_length(n, width), widths)
     return Frozen(
-        system, tuple(out[0] for out in outputs), report.spreads(step), log_scale(step.gains)
+        blocked_again(system),
+        tuple(out[0] for out in outputs),
+        report.spreads(step),
+        log_scale(step.gains),
     )
 
 

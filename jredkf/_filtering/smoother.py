@@ -24,9 +24,8 @@ from .._linalg.transforms import (
 )
 from .._model.statespace import StateSpace, derived
 from .._model.varying import Changes, TimeVarying, checked_run, is_sound_throughout
-from .chunks import Job
 from .driver import guarded
-from .kalman import Nothing, Status, prior_belief
+from .kalman import Status, prior_belief
 from .schedule import schedule
 from .step import Gains, Transition, condition_roots
 from .stepwise import Belief, advance_mean, advance_means, transitions
@@ -39,6 +38,14 @@ class SmootherResult:
     mean: Float[Array, "T n"]
     var: Float[Array, "T n"]
     cov: Float[Array, "T n n"] | None  # with full_cov=True
+
+
+class _Job(NamedTuple):
+    model: StateSpace
+    changes: Changes
+    start: Belief
+    y: Float[Array, "T p"]
+    u: Float[Array, "T m"]
 
 
 class _Chunk(NamedTuple):
@@ -65,10 +72,10 @@ def _smooth(
     full_cov: bool,
 ) -> tuple[SmootherResult, Status]:
     prior, sound = prior_belief(model), is_sound_throughout(model, changes)
-    job = guarded(Job(model, changes, Nothing(), prior, 0 * model.x0, y, u), sound)
+    job = _Job(model, changes, guarded(prior, sound, y, u), y, u)
 
     @differentiated_as(lambda job: _on_covariances(job, full_cov)[0])
-    def smoothed(job: Job) -> SmootherResult:
+    def smoothed(job: _Job) -> SmootherResult:
         quick, accurate = _on_covariances(job, full_cov)
         return redone(~accurate & all_finite(job.start), lambda: _on_roots(job, full_cov), quick)
 
@@ -79,7 +86,7 @@ def _smooth(
 
 
 def _there_and_back(
-    job: Job, forward: Callable[..., tuple], backward: Callable[..., tuple], start: Any, end: Any
+    job: _Job, forward: Callable[..., tuple], backward: Callable[..., tuple], start: Any, end: Any
 ) -> Any:
     """Scan `forward(state, chunk)` over the chunks, then `backward` over its steps in reverse."""
     total, seen = len(job.y), ~jnp.isnan(job.y)
@@ -101,13 +108,13 @@ def _there_and_back(
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:total], results)
 
 
-def _on_covariances(job: Job, full_cov: bool) -> tuple[SmootherResult, Bool[Array, ""]]:
+def _on_covariances(job: _Job, full_cov: bool) -> tuple[SmootherResult, Bool[Array, ""]]:
     """The adjoint recursion (de Jong, 1989), and whether it kept two thirds of its digits."""
     model, p = job.model, job.model.n_outputs
 
     def forward(belief: Belief, chunk: _Chunk) -> tuple[Belief, tuple]:
         transition = transitions(model, chunk.changes)
-        plan = schedule(transition, belief.cov, chunk.seen, jnp.array(0), job.floor)
+        plan = schedule(transition, belief.cov, chunk.seen, jnp.array(0), 0 * model.x0)
         gains = plan.steps.gains
         x, known = advance_means(model, chunk.changes, gains, belief.mean, chunk.w)
         sensors = gains.whitener @ transition.F[..., :p, :]
@@ -133,7 +140,7 @@ def _on_covariances(job: Job, full_cov: bool) -> tuple[SmootherResult, Bool[Arra
     return result, accurate.all()
 
 
-def _on_roots(job: Job, full_cov: bool) -> SmootherResult:
+def _on_roots(job: _Job, full_cov: bool) -> SmootherResult:
     """With x = mean + root ξ, each step rotates (ξ, noise) into (innovation, next ξ, the rest).
 
     The way back undoes those rotations, and never subtracts a variance.

@@ -136,12 +136,11 @@ def step_tangent(
     """
     (F, _), (dF, d_noise), W = transition, d_transition, gains.whitener
     p, n = len(W), len(P)
-    d_with_state = dP @ F.T + P @ dF.T
-    moved = dF @ (P @ F.T)
-    d_joint = F @ d_with_state + moved + d_noise
+    with_F = dP @ F.T
+    d_joint = symmetric(F @ (with_F + 2 * P @ dF.T)) + d_noise
     d_white = W @ d_joint[:p, :p] @ W.T
     lower = jnp.tril(d_white) - jnp.diag(jnp.diag(d_white)) / 2
-    d_next, d_now = d_joint[p:, :p] @ W.T, d_with_state[:, :p] @ W.T
+    d_next, d_now = d_joint[p:, :p] @ W.T, (with_F[:, :p] + P @ dF[:p].T) @ W.T
     d_gains = Gains(-lower @ W, d_next - gains.predictor @ lower.T, d_now - gains.filter @ lower.T)
 
     def conditioned(d_cov: Array, d_cross: Array, K: Array) -> Float[Array, "n n"]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .matrices import epsilon
-from .transforms import is_concrete
+from .transforms import is_concrete, kernel
 
 
 def common_dtype(*values: Any) -> np.dtype:
@@ -101,22 +101,35 @@ def as_square(name: str, value: Any, dtype: np.dtype) -> Any:
 def as_symmetric(name: str, value: Any, size: int, dtype: np.dtype) -> Any:
     """A symmetric matrix, from a scalar, its diagonal or the matrix itself."""
     array = as_array(name, value, dtype)
-    xp = np if is_concrete(array) else jnp
-    if array.shape in ((), (size,)):
-        array = xp.diag(xp.broadcast_to(array, (size,)))
-    check_shape(
-        name, array, (size, size), f"A scalar or a diagonal of shape ({size},) also serves."
-    )
-    check_finite(name, array)
-    root = xp.sqrt(abs(xp.diag(jax.lax.stop_gradient(array) if xp is jnp else array)))
-    pair = xp.outer(root, root) + abs(array)
-    slack = epsilon(array) ** 0.5 * pair + size * epsilon(array) * xp.max(pair, initial=0)
-    is_symmetric = (abs(array - array.T) <= slack).all()
-    if xp is np and not is_symmetric:
+    if array.shape not in ((), (size,)):
+        hint = f"A scalar or a diagonal of shape ({size},) also serves."
+        check_shape(name, array, (size, size), hint)
+    if not is_concrete(array):
+        return _traced_symmetric(array, size)
+    check_finite(name, array if array.ndim == 2 else np.diag(np.broadcast_to(array, (size,))))
+    matrix, is_symmetric = _symmetrised(array, size, np)
+    if not is_symmetric:
         raise ValueError(
             f"{name} is not symmetric. Check that it is not a factor or a typing slip."
         )
-    return (array + array.T) * xp.where(is_symmetric, 0.5, np.nan).astype(dtype)
+    return matrix
+
+
+@kernel("size")
+def _traced_symmetric(array: Any, size: int) -> Any:
+    """As one kernel: under a plain `grad`, each separate operation costs a millisecond."""
+    matrix, is_symmetric = _symmetrised(array, size, jnp)
+    return matrix * jnp.where(is_symmetric, 1, np.nan).astype(array.dtype)
+
+
+def _symmetrised(array: Any, size: int, xp: Any) -> tuple[Any, Any]:
+    """The matrix, and whether it was symmetric to round-off."""
+    if array.ndim < 2:
+        return xp.diag(xp.broadcast_to(array, (size,))), True
+    root = xp.sqrt(abs(xp.diag(jax.lax.stop_gradient(array) if xp is jnp else array)))
+    pair = xp.outer(root, root) + abs(array)
+    slack = epsilon(array) ** 0.5 * pair + size * epsilon(array) * xp.max(pair, initial=0)
+    return (array + array.T) / 2, (abs(array - array.T) <= slack).all()
 
 
 def as_count(name: str, value: Any, least: int, most: int | None = None) -> int:

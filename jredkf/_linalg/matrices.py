@@ -88,7 +88,8 @@ def state_scale(
             driven += shares(ports[0] / scale[:, None])
             driving += shares(ports[1].T * scale[:, None])
         step = jnp.log2(jnp.maximum(driven, floor) / jnp.maximum(driving, floor)) / 4
-        return scale * jnp.exp2(step), largest(step), count + 1
+        # A step that all states share changes no coupling, and need never die out.
+        return scale * jnp.exp2(step), largest(step - step.sum() / max(len(A), 1)), count + 1
 
     start = (jnp.ones(len(A), A.dtype), jnp.ones((), A.dtype), 0)
     scale, _, _ = jax.lax.while_loop(lambda c: (c[1] > 0.05) & (c[2] < 200), sweep, start)

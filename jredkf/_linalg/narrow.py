@@ -40,7 +40,11 @@ def find_reach(
     Neither is complete unless A is stable, with no pole near the boundary.
     """
     rng = np.random.default_rng(0)
-    turn = np.linalg.qr(rng.normal(size=(width, width)))[0].astype(A.dtype)
+
+    def drawn(rows: int) -> np.ndarray:
+        return rng.normal(size=(rows, width)).astype(A.dtype)
+
+    turn = np.linalg.qr(drawn(width))[0]
 
     def double(state: tuple) -> tuple:
         power, samples, count = state
@@ -49,7 +53,7 @@ def find_reach(
         mix = jnp.roll(turn, count, axis=0)
         return power @ power, [Z + Y @ mix for Z, Y in zip(samples, later, strict=True)], count + 1
 
-    start = (A, [B @ turn[: B.shape[1]] for B in ports], jnp.zeros((), int))
+    start = (A, [B @ drawn(B.shape[1]) for B in ports], jnp.zeros((), int))
     (_, samples, count), converged = double_until_negligible(
         double, start, lambda state: largest(state[0]) ** 2
     )

@@ -1,10 +1,16 @@
 """A linear recurrence run a block of steps at a time, as matrix products."""
 
+from collections.abc import Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+
+from .matrices import identity_like
+
+_AGAIN = 8  # blocks in a block of blocks
 
 
 class System(NamedTuple):
@@ -21,8 +27,8 @@ class Blocked(NamedTuple):
 
     advance: Float[Array, "n n"]
     gather: Float[Array, "b*m n"]
-    emit: Float[Array, "n b*q"]
-    through: Float[Array, "b*m b*q"]
+    readouts: tuple[Float[Array, "n+b*m b*_"], ...]  # from [state, inputs] to each group of outputs
+    again: "Blocked | None" = None  # the recurrence from block to block, itself in blocks
 
 
 def block_length(states: int, inputs: int) -> int:
@@ -30,8 +36,8 @@ def block_length(states: int, inputs: int) -> int:
     return next((b for b in (32, 16, 8, 4, 2) if b * inputs <= max(32, 2 * states)), 1)
 
 
-def blocked(system: System, length: int) -> Blocked:
-    """Lift a system to blocks of `length` steps."""
+def blocked(system: System, length: int, widths: Sequence[int] = ()) -> Blocked:
+    """Lift a system to blocks of `length` steps, with its outputs in groups of `widths`."""
     A, B, C, D = system
     (n, m), q = B.shape, len(C)
 
@@ -42,30 +48,43 @@ def blocked(system: System, length: int) -> Blocked:
     impulse = jnp.concatenate([jnp.zeros_like(D)[None], D[None], seen[:-1] @ B])
     lag = jnp.arange(length) - jnp.arange(length)[:, None]
     toeplitz = impulse[jnp.maximum(lag + 1, 0)].transpose(0, 3, 1, 2)
+    readout = jnp.vstack([seen.transpose(2, 0, 1), toeplitz.reshape(length * m, length, q)])
+    groups = jnp.split(readout, list(accumulate(widths[:-1])), axis=2)
     return Blocked(
         advance=jnp.linalg.matrix_power(A, length),
         gather=driven[::-1].transpose(0, 2, 1).reshape(length * m, n),
-        emit=seen.transpose(2, 0, 1).reshape(n, length * q),
-        through=toeplitz.reshape(length * m, length * q),
+        readouts=tuple(jax.lax.collapse(group, 1) for group in groups),
     )
+
+
+def blocked_again(system: Blocked) -> Blocked:
+    """For long records. A small system's sequential steps cost far more than their arithmetic."""
+    if len(system.advance) > 16:
+        return system
+    same = identity_like(system.advance)
+    return system._replace(again=blocked(System(system.advance, same, same, 0 * same), _AGAIN))
 
 
 def block_starts(
     system: Blocked, x: Float[Array, " n"], w: Float[Array, "blocks b*m"]
 ) -> tuple[Float[Array, " n"], Float[Array, "blocks n"]]:
     """The state after the last block, and before each one."""
-    return jax.lax.scan(lambda x, push: (system.advance @ x + push, x), x, w @ system.gather)
+    pushes = w @ system.gather
+    if system.again is not None and len(w) % (4 * _AGAIN) == 0:
+        x, (starts,) = respond(system.again, x, pushes, _AGAIN)
+        return x, starts
+    return jax.lax.scan(lambda x, push: (system.advance @ x + push, x), x, pushes)
 
 
 def respond(
     system: Blocked, x: Float[Array, " n"], w: Float[Array, "T m"], length: int
-) -> tuple[Float[Array, " n"], Float[Array, "T q"]]:
-    """The final state and the outputs. The block length must divide T."""
+) -> tuple[Float[Array, " n"], list[Float[Array, "T _"]]]:
+    """The final state and the groups of outputs. The block length must divide T."""
     steps, inputs = w.shape
     w = w.reshape(steps // length, length * inputs)
     x, starts = block_starts(system, x, w)
-    outputs = starts @ system.emit + w @ system.through
-    return x, outputs.reshape(steps, system.emit.shape[1] // length)
+    both = jnp.hstack([starts, w])
+    return x, [(both @ M).reshape(steps, M.shape[1] // length) for M in system.readouts]
 
 
 def in_blocks(w: Float[Array, "T m"], length: int) -> Float[Array, "blocks length m"]:
@@ -80,4 +99,4 @@ def response_to(
     """The outputs for a record of any length."""
     length = block_length(*system.B.shape)
     padded = jnp.pad(w, ((0, -len(w) % length), (0, 0)))
-    return respond(blocked(system, length), x, padded, length)[1][: len(w)]
+    return respond(blocked(system, length), x, padded, length)[1][0][: len(w)]

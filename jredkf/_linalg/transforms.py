@@ -14,8 +14,9 @@ from jaxtyping import Array, Bool
 Function = TypeVar("Function", bound=Callable[..., Any])
 Tree = TypeVar("Tree")
 
-# JAX 0.10 compiles for the CPU in half the time with its older code generator.
-_QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+if jax.__version_info__ < (0, 11):
+    _CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False  # which halves the time to compile
 with jax.core.eval_context():
     _OUTSIDE_TRANSFORMS = get_opaque_trace_state()
 
@@ -71,7 +72,7 @@ def kernel(*static: str) -> Callable[[Function], Function]:
 
     def decorate(function: Function) -> Function:
         compiled = functools.partial(jax.jit, precise(function), static_argnames=static)
-        inner, outermost = compiled(), compiled(compiler_options=_QUICK_COMPILE)
+        inner, outermost = compiled(), compiled(compiler_options=_CPU_OPTIONS)
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:

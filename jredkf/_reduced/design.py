@@ -52,7 +52,9 @@ def reduced_filter(
         tol = _DEFAULT_TOL if tol is None else as_level("tol", tol)
     else:
         order = as_count("order", order, 1, getattr(model, "n_states", None))
-    brief = _make_brief(model, method, targets, u, unstable, margin, [] if order is None else [order])
+    brief = _make_brief(
+        model, method, targets, u, unstable, margin, [] if order is None else [order]
+    )
     if order is None:
         order, variant = smallest_order(brief, method, _DEFAULT_TOL if tol is None else tol)
     else:

@@ -88,14 +88,17 @@ def _mean_square_bias(truth: System, filt: System, u: Float[Array, "T m"]) -> Fl
     resting = at_rest(truth, u[0])
     offset = resting[p:] - at_rest(filt, jnp.concatenate([resting[:p], u[0]]))
     blocks = [block_length(*system.B.shape) for system in (truth, filt)]
-    lifted_truth, lifted_filter = blocked(truth, blocks[0]), blocked(filt, blocks[1])
+    lifted_truth, lifted_filter = (
+        blocked(truth, blocks[0], (p, len(filt.C))),
+        blocked(filt, blocks[1]),
+    )
 
     @jax.checkpoint
     def add_chunk(carry: tuple, chunk: tuple[Array, Array]) -> tuple[tuple, None]:
         (x, s, total), (change, weight) = carry, chunk
-        x, outputs = respond(lifted_truth, x, change, blocks[0])
-        s, estimates = respond(lifted_filter, s, jnp.hstack([outputs[:, :p], change]), blocks[1])
-        signals = jnp.stack([outputs[:, p:] - estimates + offset, outputs[:, p:] + resting[p:]])
+        x, (readings, targets) = respond(lifted_truth, x, change, blocks[0])
+        s, (estimates,) = respond(lifted_filter, s, jnp.hstack([readings, change]), blocks[1])
+        signals = jnp.stack([targets - estimates + offset, targets + resting[p:]])
         return (x, s, total + weight[:, 0] @ signals**2), None
 
     start = (

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._filtering.chunks import Filtered, Job
+from .._filtering.chunks import Job
 from .._filtering.driver import run_filter
 from .._filtering.kalman import OVERFLOW, prior_belief
 from .._filtering.stepwise import Belief
@@ -79,28 +79,26 @@ def _estimate(
     first = u[0] if first_input is None else jnp.where(done == 0, u[0], first_input)
 
     def run(filt: ReducedFilter) -> tuple[Estimate, Belief]:
-        found = run_filter(job_for(filt, start, y, u), all_finite(filt._core.model))
-        return estimate_from(filt, found, done, first), found.belief
+        found = run_filter(job_for(filt, start), {}, y, u, all_finite(filt._core.model))
+        return estimate_from(filt, found.means[0], found.spreads[0], done, first), found.belief
 
     result, belief = for_each(run, filters)
     return result, belief, first, all_finite(belief)
 
 
-def job_for(
-    filt: ReducedFilter, start: Belief | None, y: Float[Array, "T p"], u: Float[Array, "T m"]
-) -> Job:
+def job_for(filt: ReducedFilter, start: Belief | None) -> Job:
     model = filt._core.model
     # An innovations model's state becomes known exactly, so its variance ends as round-off.
     floor = jnp.diag(noise_terms(model)[0]) * (filt.method == "innovations")
-    return Job(model, {}, filt._core, start or prior_belief(model), floor, y, u)
+    return Job(model, filt._core, start or prior_belief(model), floor)
 
 
 def estimate_from(
     filt: ReducedFilter,
-    found: Filtered,
+    mean: Float[Array, "T q"],
+    var: Float[Array, "T q"],
     steps_done: Int[Array, ""] | int,
     first_input: Float[Array, " m"],
 ) -> Estimate:
-    (mean,), (var,) = found.means, found.spreads
     start_up = at_steps(filt._start_up.table(first_input), steps_done + jnp.arange(len(mean)))
     return Estimate(mean, var + start_up)

@@ -122,7 +122,9 @@ def _resolved(reference: Reference) -> Bool[Array, ""]:
     """A narrow basis mixes the states, so a very quiet one may drown in the others' round-off."""
     (_, lift, project), steady = reference.parts.joined(), reference.steady
     drive = project @ reference.drive
-    spread = jnp.sqrt(abs(row_dots(project @ steady.predicted_cov, project)) + row_dots(drive, drive))
+    spread = jnp.sqrt(
+        abs(row_dots(project @ steady.predicted_cov, project)) + row_dots(drive, drive)
+    )
     terms = (abs(jnp.vstack([reference.plant.C, reference.targets]) @ lift) @ spread) ** 2
     results = jnp.concatenate([jnp.diag(steady.innovation_cov), reference.optimal_var])
     return (results >= epsilon(terms) ** 0.5 * terms).all()

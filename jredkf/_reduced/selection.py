@@ -17,8 +17,8 @@ from .._linalg.matrices import symmetric
 from .._linalg.transforms import all_finite, is_concrete, kernel, nan_unless, require
 from .._model.statespace import derived
 from .filter import Core, ReducedFilter
-from .trials import Brief, Recipe, Trial, chosen_bases, run_trials
 from .start_up import StartUp, start_up
+from .trials import Brief, Recipe, Trial, chosen_bases, run_trials
 from .variance import Calibration, anchor_patterns
 
 _LEAST_BATCH = 8
@@ -46,7 +46,9 @@ def _trials(
     )
     recipes = Recipe(*(x[np.arange(batch) % count] for x in flat))
     size = 16 if top <= 16 else max(64, 1 << (top - 1).bit_length())
-    return run_trials(brief, recipes, method, min(size, sum(len(part.A) for part in brief.reference.parts)))
+    return run_trials(
+        brief, recipes, method, min(size, sum(len(part.A) for part in brief.reference.parts))
+    )
 
 
 def best_variants(brief: Brief, orders: Sequence[int], method: str) -> Any:

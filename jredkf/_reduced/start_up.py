@@ -88,7 +88,9 @@ def start_up(
     is_stable = jnp.arange(len(lift)) >= len(unstable.A)
     own_start = project @ (lift * ~is_stable)
     none = jnp.zeros_like(own_start)
-    start = _Octave(jnp.diag(is_stable).astype(L.dtype), identity_like(filt.A), none, none, 0 * filt.A)
+    start = _Octave(
+        jnp.diag(is_stable).astype(L.dtype), identity_like(filt.A), none, none, 0 * filt.A
+    )
     first_step = _Octave(
         jax.scipy.linalg.block_diag(0 * unstable.A, stable.A),
         filt.A,
