@@ -30,6 +30,14 @@ def plant(n: int, sensors: int = 3) -> jk.StateSpace:
     return model if sensors == 3 else model.replace(C=np.eye(n)[np.arange(sensors) % n], R=0.01)
 
 
+def structure(n: int) -> jk.StateSpace:
+    """Lightly damped modes. Unlike the rod's, its noise reaches every direction."""
+    rng, speeds = np.random.default_rng(0), np.linspace(0.05, 3, n // 2)
+    modes = jk.StateSpace(np.kron(np.diag(speeds), [[0, 1], [-1, -0.04]]), None, np.eye(3, n), dt=0)
+    C, G = (rng.normal(size=(k, n)) / np.repeat(20 * speeds, 2) for k in (3, 5))
+    return jk.discretize(modes, 1).replace(C=C, G=0.1 * G.T, Q=1, R=0.01, P0=0.01)
+
+
 def log(n: int, steps: int, missing: float = 0, sensors: int = 3) -> tuple:
     model = plant(n, sensors)
     y = np.array(jk.simulate(jax.random.key(0), model, steps).y)
@@ -46,11 +54,8 @@ def our_means(model: jk.StateSpace, y: np.ndarray) -> Call:
 
 
 def our_gradient(model: jk.StateSpace, y: np.ndarray) -> Call:
-    def call() -> np.ndarray:
-        value, gradient = jax.value_and_grad(jk.log_likelihood)(model, y)
-        return peers.flat_gradient(value, (gradient.Q, gradient.R))
-
-    return call
+    both = jax.value_and_grad(lambda QR: jk.log_likelihood(model.replace(Q=QR[0], R=QR[1]), y))
+    return lambda: peers.flat_gradient(*both((model.Q, model.R)))
 
 
 def our_ensemble(
@@ -64,7 +69,7 @@ def our_ensemble(
 
 
 def only_the_draws(model: jk.StateSpace, targets: list[int], runs: int, steps: int) -> Call:
-    shape = (runs // 20, steps, sum(model.S.shape))
+    shape = (runs // 20, steps * sum(model.S.shape))
     draw = jax.jit(lambda keys: jax.lax.map(lambda key: jax.random.normal(key, shape).max(), keys))
     return lambda: draw(jax.random.split(jax.random.key(0), 20))
 
@@ -154,6 +159,18 @@ WORKLOADS = {
         partial(log, 500, 100_000),
         {"jredkf": our_job, "statsmodels, full order": their_job},
         tolerance=0.01,
+    ),
+    "structure-sweep": Workload(
+        "the sweep, on a structure of 200 states",
+        lambda: (structure(200), range(1, 17)),
+        {"jredkf": our_sweep, "SciPy and SLICOT": peers.scipy_sweep},
+        tolerance=0.1,  # the peer's one variant is not always the best
+    ),
+    "structure-ensemble": Workload(
+        "the ensemble, on a structure of 200 states, at full order",
+        lambda: (structure(200), ten_targets(200), 1000, 1000),
+        {"jredkf": partial(our_ensemble, order=None), "dynamax": peers.dynamax_ensemble},
+        tolerance=0.02,
     ),
     "scale-steps": Workload("filter, 1,000,000 steps", partial(log, 8, 1_000_000), FILTERS),
     "scale-sensors": Workload("filter, 30 sensors", partial(log, 8, 100_000, 0, 30), FILTERS),

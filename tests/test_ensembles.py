@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 from oracles import assert_lowers_for_cuda, plain_recursion
 from plants import random_plant
+from scipy.signal import dlsim
 
 import jredkf as jk
 from jredkf._filtering.kalman import Nothing, filter_log
@@ -48,6 +49,28 @@ def test_statistics_are_those_of_the_runs_whatever_the_chunk():
         assert_allclose(found.statistic["worst"], worst.mean())
         assert_allclose(found.statistic_stderr["worst"], worst.std(ddof=1) / 50**0.5)
     assert len(done) > 1 and sum(done) == 50
+
+
+def test_a_long_study_of_a_sweep_runs_the_filters_that_estimate_runs():
+    u = np.random.default_rng(0).normal(size=(333, 2))
+    sweep = jk.order_sweep(MODEL, [2, 3], u=u)
+    study = jk.monte_carlo(KEY, MODEL, sweep, runs=3, steps=333, u=u, keep=True)
+    runs = jax.tree.map(np.asarray, study.runs)
+    expected = jk.estimate(sweep, runs.y[2, 0], u)
+    assert_allclose(runs.mean[2], expected.mean, atol=1e-10)
+    assert_allclose(runs.var[2], expected.var, rtol=1e-10)
+    assert_allclose(study.bias, np.mean(runs.mean - runs.truth, axis=0), atol=1e-12)
+
+
+def test_the_plant_follows_its_own_equations_across_stretches():
+    def impulse(key, shape):
+        return np.eye(*shape, k=-60)  # w[60] and v[61] are one deviation
+
+    plant = SMALL.replace(P0=0, G=[1, 2], Q=1, x0=[1, -1])
+    runs = jk.monte_carlo(KEY, plant, SMALL, runs=2, steps=200, noise=impulse, keep=True).runs
+    _, y, x = dlsim((plant.A, plant.G, plant.C, 0, 1), np.eye(200)[60], x0=plant.x0)
+    assert_allclose(runs.truth[0], x, atol=1e-13)
+    assert_allclose(runs.y[0], y + np.eye(200)[:, [61]], atol=1e-13)
 
 
 def heavy_tails(key, shape):

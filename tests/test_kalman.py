@@ -115,7 +115,7 @@ def test_a_bad_member_of_a_batch_is_nan_and_alone():
 
 
 def test_gradient_on_the_fast_path_even_from_a_settled_prior():
-    plant, (y, u) = random_plant(3), log(3, 1500)
+    plant, (y, u) = random_plant(3), log(3, 3200)
     y[1000, 0] = np.nan
     plant["P0"] = np.asarray(jk.steady_state(jk.StateSpace(**plant)).predicted_cov)
 

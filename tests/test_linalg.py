@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pytest
 import scipy.linalg as la
 from hypothesis import given
 from hypothesis import strategies as st
@@ -9,6 +10,7 @@ from plants import random_plant
 from scipy.signal import dlsim
 
 from jredkf._linalg.covariance import covariance_root
+from jredkf._linalg.doubling import powers_vanish
 from jredkf._linalg.gramian import gramian
 from jredkf._linalg.recurrence import System, blocked, respond
 
@@ -39,6 +41,21 @@ def test_the_gramians_root_solves_the_lyapunov_equation(seed, radius):
 
 def test_an_unstable_gramian_is_nan():
     assert np.isnan(gramian_of(np.eye(5), np.ones((5, 2))).root).all()
+
+
+@pytest.mark.parametrize("rank", [7, 300])
+def test_a_large_root_holds_too(rank):
+    rng = np.random.default_rng(0)
+    mix = 10 ** rng.uniform(-6, 6, (300, 1)) * rng.normal(size=(300, rank))
+    root, scale = np.asarray(root_of(mix @ mix.T)), la.norm(mix, axis=1)
+    assert_allclose((root @ root.T - mix @ mix.T) / np.outer(scale, scale), 0, atol=1e-10)
+
+
+@pytest.mark.parametrize("shape", [(1, 4, 4), (1, 64, 64), (300, 4, 4)])
+def test_powers_that_overflow_do_not_pass_for_zero(shape):
+    A = np.broadcast_to(0.5 * np.eye(shape[1]), shape).copy()
+    A[0, 0, 0] = 1.01
+    assert jax.vmap(powers_vanish)(A).tolist() == [False] + [True] * (len(A) - 1)
 
 
 def test_blocks_give_the_plain_response():

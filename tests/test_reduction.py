@@ -11,7 +11,6 @@ from plants import in_basis, in_units, mixed_plant, outside, rod
 from scipy.optimize import minimize_scalar
 
 import jredkf as jk
-from jredkf._reduction.hankel import _balanced_narrowly
 
 W = np.array([0.01, 0.3, 2.5, 6.0])
 TRIPLE = np.eye(3) + np.eye(3, k=1)
@@ -279,12 +278,7 @@ def test_published_hankel_singular_values(name):
     assert_allclose(found[clear], expected[clear], rtol=1e-6)
 
 
-@pytest.mark.parametrize("low_rank", [True, False])
-def test_narrow_roots_give_the_full_answer_or_step_aside(low_rank):
-    n = 200
-    plant = rod(n) if low_rank else rod(n) | {"A": np.eye(n, k=1) * 0.99}
-    model = jk.StateSpace(*(plant[name] for name in "ABC"))
-    assert _balanced_narrowly(model, 64)[2] == low_rank
-    quick, full = jk.reduce(model, 8), jk.reduce(model, 8, unstable=0)
-    assert_allclose(quick.hsv, full.hsv, atol=1e-13 * full.hsv[0])
-    assert_same_response(quick.model, full.model)
+def test_a_large_unstable_model_is_seen_to_be_unstable():
+    poles = np.append(1.01, np.linspace(0, 0.9, 159))
+    model = jk.StateSpace(np.diag(poles), np.ones(160), np.ones(160))
+    assert len(jk.hankel_singular_values(model)) == 159

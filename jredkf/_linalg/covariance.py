@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .matrices import epsilon, nonzero, symmetric
-from .transforms import is_concrete, precise
+from .matrices import epsilon, identity_like, nonzero, symmetric
+from .transforms import is_concrete, precise, redone
+
+_LARGE = 256  # beyond this size, a column at a time is slow enough to try LAPACK first
 
 
 class Factored(NamedTuple):
@@ -46,12 +48,20 @@ def _with_round_off(M: Any, xp: Any) -> Any:
 
 
 def covariance_root(M: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """L with L L' = M, by Cholesky's method with the largest variance first.
+    """L with L L' = M, which may be singular."""
+    if len(M) <= _LARGE:
+        return _pivoted_root(M) if len(M) else M
+    pivots = jnp.diag(jnp.linalg.cholesky(jax.lax.stop_gradient(M)))
+    definite = (pivots**2 > epsilon(M) ** 0.5 * jnp.diag(M)).all()
+    plain = jnp.linalg.cholesky(jnp.where(definite, M, identity_like(M)))
+    return redone(~definite, lambda: _pivoted_root(M), plain)
+
+
+def _pivoted_root(M: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Cholesky's method with the largest variance first.
 
     Pivoting confines round-off in a singular M to the rows that hold nothing else.
     """
-    if not len(M):
-        return M
     variances, index = jnp.diag(M), jnp.arange(len(M))
     floor = len(M) * epsilon(M) * variances
 

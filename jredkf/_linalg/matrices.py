@@ -19,8 +19,9 @@ def symmetric(M: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 
 def largest(M: Float[Array, "..."]) -> Float[Array, ""]:
-    """The largest entry in magnitude; zero if there is none."""
-    return jnp.max(abs(M), initial=0)
+    """The largest entry in magnitude; zero if there is none, and NaN if one is NaN."""
+    # On the CPU, JAX 0.10's max passes over NaN in an array of 4,096 entries or more.
+    return jnp.where(jnp.isnan(M).any(), jnp.nan, jnp.max(abs(M), initial=0))
 
 
 def one_norm(M: Float[Array, "n m"]) -> Float[Array, ""]:

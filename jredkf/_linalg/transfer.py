@@ -58,9 +58,9 @@ def peak_frequency(system: System) -> Float[Array, ""]:
         edges = jnp.sort(jnp.append(abs(spectrum[jnp.argsort(damping)[:_CANDIDATES]]), 0))
         w = jnp.concatenate([edges, (edges[1:] + edges[:-1]) / 2, jnp.sqrt(edges[1:] * edges[:-1])])
         gains = jnp.nan_to_num(gain(transfer(system, 1j * w)))
-        rose = gains.max() > level * (1 + rise)
-        peak = jnp.where(gains.max() > level, w[gains.argmax()], peak)
-        level = jnp.maximum(level, gains.max())
+        rose = largest(gains) > level * (1 + rise)
+        peak = jnp.where(largest(gains) > level, w[gains.argmax()], peak)
+        level = jnp.maximum(level, largest(gains))
         return level, peak, _crossings(system, level * (1 + rise)), rose | (count == 0), count + 1
 
     poles = jnp.tile(eigenvalues(system.A), 2)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._linalg.balancing import Hankel
-from .._linalg.matrices import nonzero, row_dots
+from .._linalg.matrices import largest, nonzero, row_dots
 from .._linalg.recurrence import System
 from .._linalg.transfer import as_continuous, gain, peak_frequency, transfer
 from .._linalg.transforms import is_concrete, kernel
@@ -79,7 +79,7 @@ def _hinf_norm(model: StateSpace, parts: Parts, balanced: Hankel, size: int) -> 
         w = peak_frequency(as_continuous(searched) if model.dt else searched)
         # At a maximum, the derivative is the one at a fixed frequency.
         points = jnp.array([jnp.exp(2j * jnp.arctan(w)), -1] if model.dt else [1j * w])
-        norm = jnp.maximum(norm, gain(transfer(system(stable), points)).max())
+        norm = jnp.maximum(norm, largest(gain(transfer(system(stable), points))))
     return jnp.where(_diverges(model, parts), jnp.inf + norm, norm)
 
 
