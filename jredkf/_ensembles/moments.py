@@ -4,38 +4,41 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .._linalg.matrices import nonzero
 
 
 class Moments(NamedTuple):
-    """Of a pytree of arrays. The scatter is the sum of squares about the mean."""
+    """Of two pytrees of arrays. Only the first has a scatter: its sum of squares about the mean."""
 
     size: Float[Array, ""]
     mean: Any
     scatter: Any
+    other_mean: Any
 
     @staticmethod
-    def over(axis: str, sample: Any, valid: Bool[Array, ""], dtype: Any) -> "Moments":
-        """Of the valid members along a named axis of `vmap`."""
-        size = jax.lax.psum(valid.astype(dtype), axis)
+    def over(axis: str, sample: Any, other: Any, weight: Float[Array, ""]) -> "Moments":
+        """Along a named axis of `vmap`, of the members whose weight is 1 and not 0."""
+        size = jax.lax.psum(weight, axis)
 
         def total(x: Array) -> Array:
-            return jax.lax.psum(valid * x.astype(dtype), axis)
+            return jax.lax.psum(weight * x.ravel().astype(weight.dtype), axis).reshape(x.shape)
 
-        mean = jax.tree.map(lambda x: total(x) / nonzero(size), sample)
-        return Moments(size, mean, jax.tree.map(lambda x, m: total((x - m) ** 2), sample, mean))
+        mean, other_mean = jax.tree.map(lambda x: total(x) / nonzero(size), (sample, other))
+        scatter = jax.tree.map(lambda x, m: total((x - m) ** 2), sample, mean)
+        return Moments(size, mean, scatter, other_mean)
 
-    def merged(self, other: "Moments") -> "Moments":
-        size = self.size + other.size
-        share = other.size / nonzero(size)
-        gap = jax.tree.map(jnp.subtract, other.mean, self.mean)
-        mean = jax.tree.map(lambda m, d: m + share * d, self.mean, gap)
+    def merged(self, later: "Moments") -> "Moments":
+        size = self.size + later.size
+        share = later.size / nonzero(size)
+        means = ((moments.mean, moments.other_mean) for moments in (self, later))
+        mean, other_mean = jax.tree.map(lambda a, b: a + share * (b - a), *means)
+        gap = jax.tree.map(jnp.subtract, later.mean, self.mean)
         scatter = jax.tree.map(
-            lambda a, b, d: a + b + self.size * share * d**2, self.scatter, other.scatter, gap
+            lambda a, b, d: a + b + self.size * share * d**2, self.scatter, later.scatter, gap
         )
-        return Moments(size, mean, scatter)
+        return Moments(size, mean, scatter, other_mean)
 
     @property
     def stderr(self) -> Any:

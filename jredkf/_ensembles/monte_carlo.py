@@ -159,15 +159,16 @@ def _merged(a: Moments, b: Moments) -> Moments:
 
 @kernel("runs")
 def _result(total: Any, kept: list, runs: int) -> tuple[Ensemble, Bool[Array, ""]]:
-    mean, stderr = total.mean, total.stderr
+    (mse, statistic), (mse_stderr, statistic_stderr) = total.mean, total.stderr
+    bias, target_mse, inside = total.other_mean
     result = Ensemble(
-        mse=mean["mse"],
-        mse_stderr=stderr["mse"],
-        coverage=mean["coverage"],
-        bias=mean["bias"],
-        target_mse=mean["bias"] ** 2 + total.scatter["bias"] / total.size,
-        statistic=mean["statistic"],
-        statistic_stderr=stderr["statistic"],
+        mse=mse,
+        mse_stderr=mse_stderr,
+        coverage=jnp.where(jnp.isnan(mse), jnp.nan, inside.mean(axis=-1)),
+        bias=bias,
+        target_mse=target_mse,
+        statistic=statistic,
+        statistic_stderr=statistic_stderr,
         runs=jax.tree.map(lambda *batches: jnp.concatenate(batches)[:runs], *kept),
     )
     return result, all_finite(result.mse)

@@ -92,9 +92,9 @@ class Study(NamedTuple):
                 first, (u, expected, noise) = item
                 if noise is None:
                     key = jax.random.fold_in(noise_key, first)
+                    # Drawn flat, it vectorises.
                     noise = jax.random.normal(key, (self.stretch * (g + p),), dtype)
-                    # Drawn flat, it vectorises; without the barrier, it is worked out twice.
-                    noise = jax.lax.optimization_barrier(noise).reshape(self.stretch, -1)
+                    noise = noise.reshape(self.stretch, -1)
                 moved = plant.advance(state.x, noise)
                 if opening is not None:
                     moved = jax.tree.map(lambda a, b: a + (first == 0) * b, moved, opening)

@@ -79,24 +79,22 @@ def _run_chunks(
         return jax.lax.slice_in_dim(whole, 0, len(study.u), axis=time)
 
     def one_run(number: Array) -> tuple[Moments, Run | None]:
+        weight = (number < runs).astype(dtype)
+
         def summarise(run: Run) -> tuple[tuple, Run | None]:
             error = run.mean - run.truth
-            inside = jnp.where(jnp.isnan(error), jnp.nan, error**2 <= _Z_95**2 * run.var)
-            sample = {"bias": error, "mse": jnp.sum(error**2, axis=1), "coverage": inside}
-            _, mean, scatter = Moments.over("runs", sample, number < runs, dtype)
-            mean["coverage"] = mean["coverage"].mean(axis=1)
-            scatter["coverage"] = 0 * mean["coverage"]  # never read, so not worked out
-            return (mean, scatter), run if keep or study.statistic else None
+            by_target = (error, error**2, error**2 <= _Z_95**2 * run.var)
+            moments = Moments.over("runs", jnp.sum(error**2, axis=1), by_target, weight)
+            return moments[1:], run if keep or study.statistic else None
 
         found = study.run(plant, jax.random.fold_in(key, number), summarise)
-        (mean, scatter), run = jax.tree.map(joined, found)
+        (mse, scatter, by_target), run = jax.tree.map(joined, found)
         own = None
         if (statistic := study.statistic) is not None:
             own = jax.tree.map(jnp.asarray, (jax.vmap(statistic) if time else statistic)(run))
-        size, mean["statistic"], scatter["statistic"] = Moments.over(
-            "runs", own, number < runs, dtype
-        )
-        return Moments(size, mean, scatter), run if keep else None
+        size, own_mean, own_scatter, _ = Moments.over("runs", own, None, weight)
+        moments = Moments(size, (mse, own_mean), (scatter, own_scatter), by_target)
+        return moments, run if keep else None
 
     def one_chunk(index: Array) -> tuple[Moments, Run | None]:
         numbers = first + index * chunk + jnp.arange(chunk)

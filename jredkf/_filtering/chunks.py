@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Bool, Float, Int
 
 from .._linalg.transforms import all_finite, choose, in_any_member, nan_unless
 from .._model.noise import noise_terms
 from .._model.statespace import StateSpace
 from .._model.varying import Changes, each_step
-from .schedule import schedule
+from .schedule import KEPT, schedule
 from .settled import WATCH, Frozen, Report, blank, freeze, has_forgotten, stands_still
 from .stepwise import Belief, advance_means, log_density, transitions
 
@@ -96,9 +97,10 @@ class Filter(NamedTuple):
 
     def advance(self, carry: Carry, chunk: Chunk) -> tuple[Carry, Results]:
         """Filter a chunk of up to `SHORT` steps."""
-        return self.fast_or_else(self._stepwise, carry, chunk)
+        # A reverse derivative stores the gains, if they are small, and not the covariances.
+        return self.fast_or_else(self._stepwise, carry, chunk, self.job.model.n_outputs <= 8)
 
-    def fast_or_else(self, slow: Advance, carry: Carry, chunk: Chunk) -> tuple[Carry, Results]:
+    def fast_or_else(self, slow: Advance, carry: Carry, chunk: Chunk, keep_gains: bool = False) -> tuple[Carry, Results]:
         """As matrix products if every member of a batch can, and otherwise by `slow`."""
 
         def blockwise(carry: Carry, chunk: Chunk) -> tuple[Carry, Results]:
@@ -117,10 +119,10 @@ class Filter(NamedTuple):
         if not self.differentiating:
             return jax.lax.switch(path, branches, carry, chunk)
         # Each branch is checkpointed too, or a fast chunk would fill a slow one's residuals.
-        branches = [jax.checkpoint(branch) for branch in branches]
-        return jax.checkpoint(lambda path, *both: jax.lax.switch(path, branches, *both))(
-            path, carry, chunk
-        )
+        policy = jax.checkpoint_policies.save_only_these_names(KEPT) if keep_gains else None
+        branches = [jax.checkpoint(branch, policy=policy) for branch in branches]
+        switch = jax.checkpoint(lambda i, *both: jax.lax.switch(i, branches, *both), policy=policy)
+        return switch(path, carry, chunk)
 
     def _stepwise(self, carry: Carry, chunk: Chunk) -> tuple[Carry, Results]:
         (model, report, start, floor), seen, changes = self.job, chunk.seen, chunk.changes
@@ -153,6 +155,6 @@ class Filter(NamedTuple):
         if self.differentiating:
             settled &= has_forgotten(model, last.gains, chunk.first + chunk.steps)
         frozen = jax.lax.cond(
-            in_any_member(settled), lambda: freeze(model, report, last), lambda: carry.frozen
+            checkpoint_name(in_any_member(settled), KEPT), lambda: freeze(model, report, last), lambda: carry.frozen
         )
         return Carry(belief, settled, seen[-1], frozen), results

@@ -5,12 +5,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Bool, Float, Int
 
 from .._linalg.covariance import Factored, compress, covariance_root
 from .._linalg.matrices import epsilon, row_dots
 from .._linalg.transforms import all_finite, precise, redone
 from .step import Gains, Transition, advance_covariance, condition_roots, step_tangent
+
+KEPT = "gains"  # all that a derivative in the noise terms needs of the covariances
 
 
 class Steps(NamedTuple):
@@ -125,6 +128,8 @@ def _on_roots(
 def _schedule_jvp(primals: tuple, tangents: tuple) -> tuple[Schedule, Schedule]:
     (transition, _, _, mark, _), (d_transition, d_start, *_) = primals, tangents
     result = schedule(*primals)
+    gains = jax.tree.map(lambda M: checkpoint_name(M, KEPT), result.steps.gains)
+    result = result._replace(steps=result.steps._replace(gains=gains))
 
     def step(
         dP: Array, now: tuple[Transition, Transition], known: tuple[Array, Gains]

@@ -137,7 +137,7 @@ def step_tangent(
     (F, _), (dF, d_noise), W = transition, d_transition, gains.whitener
     p, n = len(W), len(P)
     with_F = dP @ F.T
-    d_joint = symmetric(F @ (with_F + 2 * P @ dF.T)) + d_noise
+    d_joint = symmetric((with_F + 2 * P @ dF.T).T @ F.T) + d_noise
     d_white = W @ d_joint[:p, :p] @ W.T
     lower = jnp.tril(d_white) - jnp.diag(jnp.diag(d_white)) / 2
     d_next, d_now = d_joint[p:, :p] @ W.T, (with_F[:, :p] + P @ dF[:p].T) @ W.T

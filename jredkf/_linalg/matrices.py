@@ -35,7 +35,7 @@ def nonzero(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 def row_dots(X: Float[Array, "q n"], Y: Float[Array, "q n"]) -> Float[Array, " q"]:
     """The diagonal of X Y'."""
-    return jnp.sum(X * Y, axis=-1)
+    return jnp.vecdot(X, Y) if X.shape[-1] > 16 else jnp.sum(X * Y, axis=-1)
 
 
 def product(X: Float[Array, "a b"], Y: Float[Array, "b c"]) -> Float[Array, "a c"]:
@@ -89,8 +89,9 @@ def state_scale(
             driven += shares(ports[0] / scale[:, None])
             driving += shares(ports[1].T * scale[:, None])
         step = jnp.log2(jnp.maximum(driven, floor) / jnp.maximum(driving, floor)) / 4
-        # A step that all states share changes no coupling, and need never die out.
-        return scale * jnp.exp2(step), largest(step - step.sum() / max(len(A), 1)), count + 1
+        # A step that all moving states share changes no coupling, and need never die out.
+        shared = step.sum() / nonzero(jnp.count_nonzero(step))
+        return scale * jnp.exp2(step), largest((step - shared) * (step != 0)), count + 1
 
     start = (jnp.ones(len(A), A.dtype), jnp.ones((), A.dtype), 0)
     scale, _, _ = jax.lax.while_loop(lambda c: (c[1] > 0.05) & (c[2] < 200), sweep, start)

@@ -11,6 +11,8 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, Bool
 
+from .threads import run_undisturbed
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 Tree = TypeVar("Tree")
 
@@ -76,9 +78,9 @@ def kernel(*static: str) -> Callable[[Function], Function]:
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
-            # Only the outermost jit may choose the compiler's options.
-            alone = get_opaque_trace_state() == _OUTSIDE_TRANSFORMS
-            return (outermost if alone else inner)(*args, **kwargs)
+            if get_opaque_trace_state() != _OUTSIDE_TRANSFORMS:
+                return inner(*args, **kwargs)  # only the outermost jit may choose options
+            return run_undisturbed(outermost, *args, **kwargs)
 
         return cast(Function, call)
 

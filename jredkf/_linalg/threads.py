@@ -1,0 +1,37 @@
+"""Keeping LAPACK's threads out of XLA's way on the CPU.
+
+They gain nothing on a matrix of middling size, and then spin for a while, waiting for more
+work, on cores that the next product needs.
+"""
+
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import scipy.linalg  # noqa: F401  # loads the LAPACK that JAX borrows
+
+_MIDDLING = range(64, 513)  # below it, LAPACK uses one thread anyway
+_LIMITING = threading.Lock()
+
+
+@functools.cache
+def _libraries() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+def run_undisturbed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    """Call a compiled function. Any limit on the threads is lifted before this returns."""
+    shapes = (getattr(leaf, "shape", ()) for leaf in jax.tree.leaves((args, kwargs)))
+    size = max((min(shape[-2:]) for shape in shapes if len(shape) > 1), default=0)
+    # Two callers at once would restore each other's limit, so the second leaves it alone.
+    if size not in _MIDDLING or jax.default_backend() != "cpu" or not _LIMITING.acquire(False):
+        return function(*args, **kwargs)
+    try:
+        with _libraries().limit(limits=1):
+            return jax.block_until_ready(function(*args, **kwargs))
+    finally:
+        _LIMITING.release()
