@@ -20,7 +20,7 @@ from .plant import plant_for
 from .run import Run, Study
 from .spread import on_every_device, run_batch
 
-_CHUNK_BYTES = 24e6
+_CHUNK_BYTES = 12e6
 _MOST_REPORTS = 100
 
 

@@ -100,7 +100,9 @@ class Filter(NamedTuple):
         # A reverse derivative stores the gains, if they are small, and not the covariances.
         return self.fast_or_else(self._stepwise, carry, chunk, self.job.model.n_outputs <= 8)
 
-    def fast_or_else(self, slow: Advance, carry: Carry, chunk: Chunk, keep_gains: bool = False) -> tuple[Carry, Results]:
+    def fast_or_else(
+        self, slow: Advance, carry: Carry, chunk: Chunk, keep_gains: bool = False
+    ) -> tuple[Carry, Results]:
         """As matrix products if every member of a batch can, and otherwise by `slow`."""
 
         def blockwise(carry: Carry, chunk: Chunk) -> tuple[Carry, Results]:
@@ -155,6 +157,8 @@ class Filter(NamedTuple):
         if self.differentiating:
             settled &= has_forgotten(model, last.gains, chunk.first + chunk.steps)
         frozen = jax.lax.cond(
-            checkpoint_name(in_any_member(settled), KEPT), lambda: freeze(model, report, last), lambda: carry.frozen
+            checkpoint_name(in_any_member(settled), KEPT),
+            lambda: freeze(model, report, last),
+            lambda: carry.frozen,
         )
         return Carry(belief, settled, seen[-1], frozen), results

@@ -45,7 +45,9 @@ def as_array(name: str, value: Any, dtype: np.dtype) -> Any:
     try:
         if hasattr(value, "isna") and np.asarray(value).dtype == object:  # pandas' own NA
             value = value.astype(float)
-        array = np.asarray(value) if is_concrete(value) else jnp.asarray(value)
+        array: Any = value
+        if not isinstance(value, jax.core.Tracer):
+            array = np.asarray(value) if is_concrete(value) else jnp.asarray(value)
         if array.dtype == object and value is not None:
             array = array.astype(float)
     except (TypeError, ValueError) as error:
