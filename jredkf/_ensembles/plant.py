@@ -45,8 +45,18 @@ class Plant(NamedTuple):
         x = self.fading.project @ x
         return jnp.zeros_like(x), (x, outputs)
 
-    def advance(self, x: Float[Array, " k"], noise: Float[Array, "T g+p"]) -> tuple[Array, list]:
-        return respond(self.system, x, noise, block_length(len(x), noise.shape[1]))
+    def advance(
+        self,
+        x: Float[Array, " k"],
+        noise: Float[Array, "T g+p"],
+        opening: tuple | None,
+        is_first: Bool[Array, ""],
+    ) -> tuple[Float[Array, " k"], list[Float[Array, "T _"]]]:
+        """The next state, and the random part of the readings and of the targets."""
+        moved = respond(self.system, x, noise, block_length(len(x), noise.shape[1]))
+        if opening is None:
+            return moved
+        return jax.tree.map(lambda driven, free: driven + is_first * free, moved, opening)
 
 
 def plant_for(model: StateSpace, L: Float[Array, "q n"] | None, u: Float[Array, "T m"]) -> Plant:

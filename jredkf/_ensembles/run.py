@@ -71,34 +71,21 @@ class Study(NamedTuple):
 
     def run(self, plant: Plant, key: PRNGKeyArray, summarise: Callable[[Run], Any]) -> Any:
         """Summarise each stretch for each filter. The filter's axis leads, then the stretch's."""
-        (g, p), dtype = self.plant.S.shape, self.u.dtype
         start_key, noise_key, gap_key = jax.random.split(key, 3)
-        own_noise = None
-        if self.noise is not None:
-            own_noise = jnp.asarray(self.noise(noise_key, (len(self.u), g + p)), dtype)
-            check_shape("The result of noise", own_noise, (len(self.u), g + p))
-        records = jax.tree.map(
-            lambda a: in_blocks(a, self.stretch), (self.u, plant.expected, own_noise)
-        )
+        records = (self.u, plant.expected, self._own_noise(noise_key))
+        stretches = jax.tree.map(lambda series: in_blocks(series, self.stretch), records)
         firsts = jnp.arange(0, len(self.u), self.stretch)
         x0, opening = plant.start(start_key)
 
         def against(filt: Any) -> Any:
-            job = self._job(filt)
-            running = Filter.of(job, len(self.u), {}, differentiating=True)
+            running = Filter.of(self._job(filt), len(self.u), {}, differentiating=True)
 
             @jax.checkpoint
             def advance(state: _State, item: tuple) -> tuple[_State, Any]:
                 first, (u, expected, noise) = item
-                if noise is None:
-                    key = jax.random.fold_in(noise_key, first)
-                    # Drawn flat, it vectorises.
-                    noise = jax.random.normal(key, (self.stretch * (g + p),), dtype)
-                    noise = noise.reshape(self.stretch, -1)
-                moved = plant.advance(state.x, noise)
-                if opening is not None:
-                    moved = jax.tree.map(lambda a, b: a + (first == 0) * b, moved, opening)
-                x, y, truth = moved[0], moved[1][0] + expected[0], moved[1][1] + expected[1]
+                noise = self._normals(noise_key, first) if noise is None else noise
+                x, random = plant.advance(state.x, noise, opening, first == 0)
+                y, truth = map(jnp.add, expected, random)
                 seen = self._seen(gap_key, first)
                 carry, found = running.advance(state.filt, Chunk.of(seen, y, u, {}, first))
                 (mean,), (var,) = found.means, found.spreads
@@ -109,10 +96,24 @@ class Study(NamedTuple):
                 run = Run(truth, mean, var, jnp.where(seen, y, jnp.nan))
                 return _State(x, carry, size), summarise(run)
 
-            start = _State(x0, running.start(), jnp.zeros((), dtype))
-            return jax.lax.scan(advance, start, (firsts, records))[1]
+            start = _State(x0, running.start(), jnp.zeros((), x0.dtype))
+            return jax.lax.scan(advance, start, (firsts, stretches))[1]
 
         return jax.vmap(against)(self.filt) if self.is_sweep else against(self.filt)
+
+    def _own_noise(self, key: PRNGKeyArray) -> Float[Array, "T g+p"] | None:
+        """Drawn whole, since it may be correlated in time."""
+        if self.noise is None:
+            return None
+        shape = (len(self.u), sum(self.plant.S.shape))
+        noise = jnp.asarray(self.noise(key, shape), self.u.dtype)
+        check_shape("The result of noise", noise, shape)
+        return noise
+
+    def _normals(self, key: PRNGKeyArray, first: Int[Array, ""]) -> Float[Array, "stretch g+p"]:
+        count = self.stretch * sum(self.plant.S.shape)  # drawn flat, they vectorise
+        draws = jax.random.normal(jax.random.fold_in(key, first), (count,), self.u.dtype)
+        return draws.reshape(self.stretch, -1)
 
     def _job(self, filt: StateSpace | ReducedFilter) -> Job:
         if isinstance(filt, ReducedFilter):
@@ -124,9 +125,8 @@ class Study(NamedTuple):
         shape = (self.stretch, self.plant.n_outputs)
         if self.dropout is None:
             return jnp.ones(shape, bool)
-        return (
-            jax.random.uniform(jax.random.fold_in(key, first), shape, self.u.dtype) >= self.dropout
-        )
+        draws = jax.random.uniform(jax.random.fold_in(key, first), shape, self.u.dtype)
+        return draws >= self.dropout
 
 
 class _State(NamedTuple):
@@ -140,6 +140,5 @@ def _drowned(
 ) -> Bool[Array, "T q"]:
     """Where an unstable plant has grown so far that its round-off passes for error."""
     eps = epsilon(truth)
-    return (eps * truth) ** 2 > 1e-3 * jnp.maximum(
-        var.sum(axis=1, keepdims=True), eps * early_size**2
-    )
+    error = jnp.maximum(var.sum(axis=1, keepdims=True), eps * early_size**2)
+    return (eps * truth) ** 2 > 1e-3 * error

@@ -50,8 +50,10 @@ def run_filter(
 
 
 def _filter_whole(job: Job, log: Chunk, differentiating: bool = False) -> Filtered:
-    """A reverse derivative stores a covariance for each long chunk, each short one within
-    it, and each step within that. Long chunks of some √T steps make that least.
+    """In long chunks, each of which is either one product or a run of short chunks.
+
+    A reverse derivative stores a covariance for each long chunk, for each short one within
+    that, and for each step within that. Long chunks of some √T steps make that least.
     """
     total = len(log.y)
     filt = Filter.of(job, total, log.changes, differentiating)
@@ -111,9 +113,8 @@ def _run_batch(size: int, batched: Any, job: Job, log: Chunk) -> tuple[Filtered,
         return jax.vmap(_filter_whole, axes, axis_size=size)(job, log._replace(seen=seen))
 
     own, seen = batched[0], log.seen
-    if log_axes.seen is None or any(
-        jax.tree.leaves((own.start.cov, batched[1].changes, own.model.A))
-    ):
+    own_covariances = any(jax.tree.leaves((own.start.cov, own.model.A, batched[1].changes)))
+    if log_axes.seen is None or own_covariances:
         result = over_members(seen, log_axes.seen)
     else:
         differ = in_any_member((seen != seen[0]).any())
