@@ -1,4 +1,6 @@
+import datetime
 import json
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -39,6 +41,20 @@ def read(tmp_path, text, encoding="utf-8"):
         (CLEAN.replace(",,", ",NaN,").replace(",", "   "), "utf-8"),
         (CLEAN.replace("-2\n", "-2,\n").replace("3\n", "3,\n"), "utf-8"),
         (CLEAN.replace("time", "date,clock").replace(" 14", ",14"), "utf-8"),
+        ("Rig 4, pump test, cold start\n" + CLEAN, "utf-8"),
+        ("Serial,12345,\nInterval,1,7\n" + CLEAN, "utf-8"),
+        ("2016-06-27 pump test\n" + CLEAN, "utf-8"),
+        ("27.06.2016,,\n" + CLEAN, "utf-8"),
+        ("# " + CLEAN.replace(",,", ",NaN,").replace(",", " "), "utf-8"),
+        ("Pump test results\n" + CLEAN.replace(",,", ",NaN,").replace(",", " "), "utf-8"),
+        (CLEAN.replace("b\n", "b\ns,V,1\n"), "utf-8"),
+        (
+            "TOA5,Stn,CR1000,1234,Table1\n" + CLEAN.replace("b\n", "b\nTS,Volts,Deg C\n,Smp,Avg\n"),
+            "utf-8",
+        ),
+        (CLEAN.replace(":00,", ":00 UTC,"), "utf-8"),
+        (CLEAN.replace(",", ";").replace(".", ",").replace(":00;", ":00,000;"), "utf-8"),
+        ("time,date,a,b\n14:00,2016-06-27,0.1,-2\n14:15,2016-06-27,#NV,1e3\n", "utf-8"),
     ],
 )
 def test_a_log_reads_the_same_however_it_was_saved(tmp_path, text, encoding):
@@ -55,6 +71,73 @@ def test_logs_with_plain_times_or_none(tmp_path):
     assert_array_equal(read(tmp_path, "1,2\n3,4\n").values, [[1, 2], [3, 4]])
 
 
+@pytest.mark.parametrize(
+    "text, time",
+    [
+        ("Time (s)   Temp (C)\n0.0  1\n1.0  2\n", [0, 1]),
+        ("Time,a\n0 sec,1\n0.1 sec,2\n", [0, 0.1]),
+        ("time,a\n23:59:59,1\n00:00:01,2\n", [86_399, 86_401]),
+        ("time,a\n00:00.5,1\n61:00.0,2\n", [0.5, 3660]),
+        ("time,a\n16/06/27 23:45,1\n16/06/28 00:00,2\n", ["2016-06-27T23:45", "2016-06-28"]),
+        ("time,a\n2016-06-27 23:00,1\n2016-06-27 24:00,2\n", ["2016-06-27T23", "2016-06-28"]),
+    ],
+)
+def test_other_spellings_of_time(tmp_path, text, time):
+    log = read(tmp_path, text)
+    assert_array_equal(log.time, np.array(time, log.time.dtype))
+    assert_array_equal(log.values, [[1], [2]])
+
+
+@pytest.mark.parametrize(
+    "text, notice, values",
+    [
+        ("time,a\n0,1\n1,2\nEnd of file\n", "from line 4", [[1], [2]]),
+        ("time,a\n0,1\n1,2\n2,Logger stopped\n", "Logger stopped", [[1], [2]]),
+        ("time,a,b\n0,20.1,3\n1,2", "cut short", [[20.1, 3]]),
+        ("time,a,serial\n0,1,28FF4A\n", "left out: serial", [[1]]),
+        ("site,time,a\nA,0,1\nA,1,2\n", "left out: site", [[1], [2]]),
+        ("time,a\n0,1\n1,-9999\n", "--missing=-9999", [[1], [-9999]]),
+        ("time;rpm\n0;998\n1;1.002\n", "thousands", [[998], [1.002]]),
+        ('time,a\n0,"20,1"\n', "decimal marks", [[20.1]]),
+        ("y\n1,5\n2,5\n", "decimal mark", [[1, 5], [2, 5]]),
+        ("level,flow\nfeet,gallons\n1,2\n", "--header", [[1, 2]]),
+        ("time,a\n01/01/2024,1\n02/01/2024,2\n", "not months", [[1], [2]]),
+    ],
+)
+def test_a_guess_is_made_aloud(tmp_path, text, notice, values):
+    with pytest.warns(UserWarning, match=notice):
+        assert_array_equal(read(tmp_path, text).values, values)
+
+
+def test_the_options_settle_what_the_data_cannot(tmp_path):
+    (tmp_path / "log.csv").write_bytes("a,b\nвода,лёд\n-9999.0,1\n2,Over\n".encode("cp1251"))
+    log = jk.read_log(tmp_path / "log.csv", header=2, missing=[-9999, "OVER"], encoding="cp1251")
+    assert log.names == ("вода", "лёд")
+    assert_array_equal(log.values, [[np.nan, 1], [2, np.nan]])
+
+
+def test_pandas_own_column_numbers_are_no_row(tmp_path):
+    assert_array_equal(read(tmp_path, ",0,1\n0,1.5,2.5\n").values, [[0, 1.5, 2.5]])
+
+
+def test_logs_in_different_time_zones_are_joined_in_the_first(tmp_path):
+    for hour in (1, 2):
+        text = f'"Date Time, GMT+0{hour}:00",a\n2016-06-27 1{hour}:00,{hour}\n'
+        (tmp_path / f"{hour}.csv").write_text(text)
+    with pytest.warns(UserWarning, match="time zones"):
+        log = jk.read_log([tmp_path / "1.csv", tmp_path / "2.csv"])
+    assert log.values.tolist() == [[1, 2]] and log.time == np.datetime64("2016-06-27T11")
+
+
+def test_a_workbook_with_dates_and_times_in_separate_cells(tmp_path):
+    book, day = openpyxl.Workbook(), datetime.date(2016, 6, 27)
+    for row in [["date", "time", "a"], [day, datetime.time(14), 1], [day, datetime.time(15), 2]]:
+        book.active.append(row)
+    book.save(tmp_path / "log.xlsx")
+    expected = np.array(["2016-06-27T14", "2016-06-27T15"], "M8[ns]")
+    assert_array_equal(jk.read_log(tmp_path / "log.xlsx").time, expected)
+
+
 def test_text_columns_are_left_out_aloud(tmp_path):
     with pytest.warns(UserWarning, match="left out: state"):
         assert read(tmp_path, "time,state,a\n0,on,1\n1,off,2\n").names == ("a",)
@@ -68,6 +151,10 @@ def test_text_columns_are_left_out_aloud(tmp_path):
         (CLEAN.replace("1e3", "inf"), "Line 3: 'inf' in column b"),
         ("title\n\n" + CLEAN.replace("1e3", "1O"), "Line 5: '1O' in column b"),
         (CLEAN.replace("1e3", "1,5"), "Line 3 has more cells"),
+        (CLEAN.replace("1e3", "1,5,6"), "Line 3 has more cells"),
+        ("time a b\n0 1 2\n1   2\n2 1 2\n", "Line 3 lacks a cell"),
+        ("time,a\n0,20 °C\n", "Line 2: '20 °C'"),
+        (CLEAN.replace("14:00:00", "14:00:00+01:00"), "Line 3: some times have a UTC offset"),
         ("time;a\n0;1,5\n1;1.250\n", "Line 3: '1.250'"),
         (CLEAN.replace("14:15", "25:15"), "Line 3: cannot read the time"),
         (CLEAN.replace("2016-06-27", "01/02/2016"), "day or its month first"),
@@ -188,6 +275,35 @@ def test_stray_variables_are_left_out_aloud(tmp_path):
         assert_array_equal(load(tmp_path, Ts=1, g=9.8).G, np.eye(2))
     with pytest.warns(UserWarning, match="R and S cannot be noise"):
         assert load(tmp_path, Ts=1, R=np.eye(2), S=np.eye(2)).R is None
+
+
+@pytest.mark.parametrize(
+    "stray",
+    [{"E": 210e9}, {"E": [-1, -2]}, {"G": 9.81}, {"S": np.eye(2)}, {"S": "hello"}, {"G": {"k": 1}}],
+)
+def test_what_cannot_be_its_name_is_left_out_aloud(tmp_path, stray):
+    plant = {"A": np.eye(2) / 2, "C": [1, 0], "Q": 1, "R": 1, "Ts": 1}
+    scipy.io.savemat(tmp_path / "model.mat", plant | stray)
+    with pytest.warns(UserWarning, match=f"{next(iter(stray))} cannot be"):
+        model = jk.load_model(tmp_path / "model.mat")
+    assert_array_equal(np.vstack([model.A, model.G]), [[0.5, 0], [0, 0.5], [1, 0], [0, 1]])
+
+
+def test_a_structs_own_fields_win_however_deep_it_lies(tmp_path):
+    plant = {"a": -1.0, "c": 1.0, "r": 0.1}
+    scipy.io.savemat(tmp_path / "model.mat", {"R": 5, "a": 3, "Q": 2, "Ts": 0, "p": {"sys": plant}})
+    with pytest.warns(UserWarning, match="Q from outside p.sys"):
+        model = jk.load_model(tmp_path / "model.mat")
+    assert (model.A.item(), model.Q.item(), model.R.item()) == (-1, 2, 0.1)
+
+
+@pytest.mark.parametrize("name", ["testhdf5", "testobject"])
+def test_matlabs_own_files_without_matrices_are_refused_with_advice(name):
+    path = Path(scipy.io.matlab.__file__).parent / f"tests/data/{name}_7.4_GLNX86.mat"
+    if not path.exists():
+        pytest.skip("this SciPy has no sample files")
+    with pytest.raises(ValueError, match="it holds test.*ssdata"):
+        jk.load_model(path)
 
 
 def test_matlab_v73(tmp_path):

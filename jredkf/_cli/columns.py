@@ -1,6 +1,7 @@
 """From the columns of a log to readings and inputs at even steps."""
 
 import csv
+import re
 import warnings
 from typing import NamedTuple
 
@@ -110,7 +111,10 @@ def _grid(log: Log, rows: Int[np.ndarray, " T"], sources: list[Source], dt: floa
     path, _, lines = sources[0]
     if log.time is not None:
         check_rising(log.time[rows], path, lines[rows])
-        return time_grid(log.time[rows], dt, place)
+        grid = time_grid(log.time[rows], dt, place)
+        if not dt:
+            _warn_of_unit(log, grid)
+        return grid
     if not dt:
         raise ValueError(
             "The model is continuous, and the log has no time step at which to sample it. "
@@ -124,3 +128,18 @@ def _grid(log: Log, rows: Int[np.ndarray, " T"], sources: list[Source], dt: floa
         )
     warnings.warn("The log has no time column (see --time), so each row is one step.", stacklevel=1)
     return Grid(dt, np.arange(rows[0], rows[-1] + 1) * dt, rows - rows[0])
+
+
+def _warn_of_unit(log: Log, grid: Grid) -> None:
+    """A continuous model has no step of its own that would show up a wrong unit."""
+    if grid.time.dtype.kind != "f":
+        return
+    stated = re.search(r"[(\[_]([mµun]s|min|h|hours?|d|days?)[)\]]?$", log._time_name)
+    days = 20_000 < grid.time[0] < 80_000 and grid.dt <= 1  # since 1900
+    if stated or days:
+        unit = f"are in {stated[1]}" if stated else "may be a spreadsheet's day counts"
+        warnings.warn(
+            f"The log's times {unit}. The model is sampled every {grid.dt:g} of its own time "
+            "unit, so convert them if that is another.",
+            stacklevel=1,
+        )

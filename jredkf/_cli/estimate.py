@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from .._files.atomic import check_destination, replacing
 from .._files.logs import read_log, write_table
-from .._files.models import export_model, read_fields
+from .._files.models import export_model, model_from, read_fields
 from .._files.variables import check_suffix
 from .._model.checks import check_noise
 from .._model.discretize import discretize
@@ -43,6 +43,9 @@ class Request(NamedTuple):
     save_model: Path | None
     time_column: str | None
     day_first: bool | None
+    header: int | None
+    missing: tuple[str, ...]
+    encoding: str | None
     dt: float | None
     plot: Path | None
     output: Path | None
@@ -52,12 +55,19 @@ def run_estimate(request: Request) -> None:
     started = time.perf_counter()
     written = _checked_destinations(request)
     fields = read_fields(request.model, request.dt)
-    plant = StateSpace(**fields)
+    plant = model_from(request.model, fields)
     if request.tune:  # tuning needs no guess
         plant = plant.replace(**{name: 1 for name in ("Q", "R") if name not in fields})
     check_noise(plant)
     states = _states(request.targets, plant.n_states)
-    log = read_log(request.logs, time=request.time_column, day_first=request.day_first)
+    log = read_log(
+        request.logs,
+        time=request.time_column,
+        day_first=request.day_first,
+        header=request.header,
+        missing=request.missing,
+        encoding=request.encoding,
+    )
     records = records_for(plant, log, request.outputs, request.inputs)
     plant, y, u = plant if plant.dt else discretize(plant, records.dt), records.y, records.u
     given_x0 = plant.x0
@@ -152,7 +162,6 @@ def _draw(
                 ax=axes[1],
             )
             axes[1].sharex(axes[0])
-            axes[1].figure.autofmt_xdate()
 
 
 def _named(states: list[int], result: Estimate) -> dict[str, Float[np.ndarray, " T"]]:

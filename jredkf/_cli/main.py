@@ -53,6 +53,9 @@ def demo(plot: Path | None) -> None:
 @click.option("--save-model", type=_FILE, help="Keep the model as filtered: sampled and tuned.")
 @click.option("--time", "time_column", help="The column of times, if it is not found.")
 @click.option("--day-first/--month-first", default=None, help="How to read 01/02/2024.")
+@click.option("--header", type=int, help="The line of column names, if it is not found.")
+@click.option("--missing", multiple=True, help="The logger's mark for a missing value.")
+@click.option("--encoding", help="The log's code page, such as cp1251, if it is not Western.")
 @_DT
 @_PLOT
 @click.option("-o", "--output", type=_FILE, help="The CSV file for the estimates.")

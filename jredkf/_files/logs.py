@@ -13,8 +13,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int, Shaped
 
-from .tables import MISSING, Table, read_table
-from .times import CLOCK, DATE, merged_times, parse_clock, parse_dates
+from .._linalg.arrays import as_count
+from .numbers import has_decimal_commas, parse_numbers
+from .tables import Table, read_table
+from .times import CLOCK, DATE, merged_times, parse_clock, parse_dates, zone_of
 
 _TIME_NAME = re.compile(
     r"(?i:time|timestamp|seconds|elapsed)(\s*[(\[].*|_s|_sec)?|t(\s*[(\[]s[)\]]|_s)?"
@@ -37,6 +39,7 @@ class Log:
     names: tuple[str, ...]
     values: Float[np.ndarray, "T columns"]  # NaN where a value is missing
     _sources: tuple[Source, ...] = field(repr=False)
+    _time_name: str = field(default="", repr=False)
 
     def columns(self, *keys: str | int) -> Float[np.ndarray, "T keys"]:
         """Chosen by name, in any letter case, or by place in the file, counted from 1."""
@@ -62,6 +65,9 @@ def read_log(
     *,
     time: str | int | None = None,
     day_first: bool | None = None,
+    header: int | None = None,
+    missing: str | float | Sequence[str | float] = (),
+    encoding: str | None = None,
 ) -> Log:
     """Read a text table or an .xlsx sheet. A list of files is joined on time.
 
@@ -71,12 +77,17 @@ def read_log(
         time: The column of times, by name or place. The default is the first that holds
             dates, or else one named `time` or `t`.
         day_first: Whether 01/02/2024 is in February. Needed only if the data cannot tell.
+        header: The line that holds the column names, counted from 1, if it is not found.
+        missing: The logger's own marks for a missing value, such as -9999 or "OVER".
+        encoding: A code page such as "cp1251", for text that is neither Unicode nor Western.
     """
+    codes = [str(code) for code in np.ravel(np.array(missing, object))]
+    header = None if header is None else as_count("header", header, 1)
     logs, before = [], 0
     for each in map(Path, [path] if isinstance(path, str | os.PathLike) else path):
         try:
-            table = read_table(each)
-            logs.append(_parsed(table, each, before, time, day_first))
+            table = read_table(each, header, encoding)
+            logs.append(_parsed(table, each, before, time, day_first, codes))
         except (ValueError, csv.Error) as error:
             raise ValueError(f"{each}: {str(error).strip()}") from None
         before += len(table.header)
@@ -86,34 +97,46 @@ def read_log(
 
 
 def _parsed(
-    table: Table, path: Path, before: int, key: str | int | None, day_first: bool | None
+    table: Table,
+    path: Path,
+    before: int,
+    key: str | int | None,
+    day_first: bool | None,
+    missing: list[str],
 ) -> Log:
     header, names = table.header, _distinct(table.header)
     cells = table.cells[[c for c in table.cells if header[c] or (table.cells[c] != "").any()]]
-    comma = table.separator != "," and any(
-        cells[c].str.fullmatch(r"[-+]?\d*,\d+([eE].+)?").any() for c in cells
-    )
-    if comma and table.separator != ";":
-        warnings.warn("Commas in the log's numbers are read as decimal marks.", stacklevel=3)
-    time, clock = None, _time_column(cells, names, key)
-    if clock is not None:
-        stamps = cells.pop(clock)
-        if DATE.match(stamps.iloc[0]):
-            if clock + 1 in cells and CLOCK.match(cells[clock + 1].iloc[0]):
-                stamps = stamps + " " + cells.pop(clock + 1)
-            time = parse_dates(stamps, day_first)
-        elif CLOCK.match(stamps.iloc[0]):
-            time = parse_clock(stamps)
-        else:
-            time = _numbers(stamps, names[clock], comma, required=True)
-    columns = {c: _numbers(cells[c], names[c], comma) for c in cells}
+    comma, clock = has_decimal_commas(cells, table.separator), _time_column(cells, names, key)
+    time = None if clock is None else _popped_times(cells, clock, names[clock], comma, day_first)
+    columns = {c: parse_numbers(cells[c], names[c], comma, missing) for c in cells}
     if words := [names[c] for c, values in columns.items() if values is None]:
         warnings.warn(f"Columns of text are left out: {', '.join(words)}.", stacklevel=3)
     kept = {c: values for c, values in columns.items() if values is not None}
     if not kept:
         raise ValueError("No column holds numbers.")
     sources = tuple(Source(path, before + c + 1, cells.index.to_numpy()) for c in kept)
-    return Log(time, tuple(names[c] for c in kept), np.column_stack(list(kept.values())), sources)
+    values, time_name = np.column_stack(list(kept.values())), "" if clock is None else names[clock]
+    return Log(time, tuple(names[c] for c in kept), values, sources, time_name)
+
+
+def _popped_times(
+    cells: pd.DataFrame, column: int, name: str, comma: bool, day_first: bool | None
+) -> Shaped[np.ndarray, " T"] | None:
+    """Take the times out of `cells`. A date's time of day may be in the next or previous column."""
+    stamps = cells.pop(column)
+    if DATE.match(stamps.iloc[0]):
+        beside = [
+            c for c in (column + 1, column - 1) if c in cells and CLOCK.match(cells[c].iloc[0])
+        ]
+        # A workbook's dates come with a time of midnight.
+        if beside and not (days := stamps.str.removesuffix(" 00:00:00")).str.contains(":").any():
+            stamps = days + " " + cells.pop(beside[0])
+        return parse_dates(stamps, day_first)
+    if CLOCK.match(stamps.iloc[0]):
+        return parse_clock(stamps)
+    if stamps.iloc[0].endswith(" sec"):  # from a MATLAB timetable
+        stamps = stamps.str.removesuffix(" sec")
+    return parse_numbers(stamps, name, comma, None)
 
 
 def _time_column(cells: pd.DataFrame, names: list[str], key: str | int | None) -> int | None:
@@ -128,6 +151,13 @@ def _joined(logs: list[Log]) -> Log:
     times = [log.time for log in logs if log.time is not None]
     if len(times) < len(logs) or len({time.dtype.kind for time in times}) > 1:
         raise ValueError("To be joined, every log needs a time column: all dates, or all numbers.")
+    zones = [zone_of(log._time_name) for log in logs]
+    stated = [zone for zone in zones if zone is not None]
+    if len(set(stated)) > 1 and times[0].dtype.kind == "M":
+        warnings.warn(
+            "The logs state different time zones; all are put in the first.", stacklevel=3
+        )
+        times = [t if z is None else t - z + stated[0] for t, z in zip(times, zones, strict=True)]
     time, rows = merged_times(times, [log._sources[0][::2] for log in logs])
     values, sources = [], []
     for log, own in zip(logs, rows, strict=True):
@@ -136,7 +166,7 @@ def _joined(logs: list[Log]) -> Log:
         values[-1][own], lines[own] = log.values, log._sources[0].lines
         sources += [source._replace(lines=lines) for source in log._sources]
     names = _distinct([name for log in logs for name in log.names])
-    return Log(time, tuple(names), np.hstack(values), tuple(sources))
+    return Log(time, tuple(names), np.hstack(values), tuple(sources), logs[0]._time_name)
 
 
 def _distinct(header: list[str]) -> list[str]:
@@ -149,35 +179,6 @@ def _distinct(header: list[str]) -> list[str]:
             name = f"{cell}.{copies}"
         names.append(name)
     return names
-
-
-def _numbers(
-    cells: pd.Series, name: str, comma: bool, required: bool = False
-) -> Float[np.ndarray, " T"] | None:
-    """None for a column of text. A decimal point beside decimal commas could mean thousands."""
-    text = "\0".join(cells.to_numpy(object)).replace("\N{MINUS SIGN}", "-").replace("_", "!")
-    plain = (text.replace(".", "!").replace(",", ".") if comma else text).split("\0")
-    values = np.fromiter(map(_float_or_nan, plain), float, len(plain))
-    faulty = pd.Series(np.isnan(values), cells.index)
-    if not required:
-        faulty &= ~cells[faulty].str.lower().isin(MISSING).reindex(cells.index, fill_value=True)
-        if faulty.any() and np.isnan(values).all() and not cells.str.match(r"[-+]?[.,]?\d").any():
-            return None
-    faulty |= np.isinf(values)
-    if faulty.any():
-        line = faulty.idxmax()
-        advice = "" if required else " Leave a missing value empty."
-        raise ValueError(
-            f"Line {line}: {cells[line]!r} in column {name} is not a finite number.{advice}"
-        )
-    return values
-
-
-def _float_or_nan(cell: str) -> float:
-    try:
-        return float(cell)
-    except ValueError:
-        return np.nan
 
 
 def write_table(

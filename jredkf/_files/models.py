@@ -22,7 +22,14 @@ def load_model(path: str | os.PathLike, dt: float | None = None) -> StateSpace:
     An invertible mass matrix `E` is divided out. The sample time is the file's `dt` or `Ts`,
     or else the argument. With neither, the model is read as continuous, with a warning.
     """
-    return StateSpace(**read_fields(Path(path), dt))
+    return model_from(Path(path), read_fields(Path(path), dt))
+
+
+def model_from(path: Path, fields: dict[str, Any]) -> StateSpace:
+    try:
+        return StateSpace(**fields)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
 
 
 def export_model(path: str | os.PathLike, model: StateSpace, **extras: Any) -> None:
@@ -46,11 +53,12 @@ def read_fields(path: Path, dt: float | None) -> dict[str, Any]:
     check_limit("STATES", max(getattr(fields["A"], "shape", ()), default=0), str(path))
     fields["dt"] = _sample_time(path, [fields.pop(k) for k in ("dt", "Ts") if k in fields], dt)
     _from_matlab(fields)
-    if unused := _not_noise(fields):
-        warnings.warn(
-            f"{path}: {' and '.join(unused)} cannot be noise terms here; left out.", stacklevel=3
-        )
-    fields = {name: value for name, value in fields.items() if name not in unused}
+    for unused, role in ((_not_noise(fields), "noise terms"), (_misfits(fields), "model matrices")):
+        if unused := [name for name in unused if name in fields]:
+            warnings.warn(
+                f"{path}: {' and '.join(unused)} cannot be {role} here; left out.", stacklevel=3
+            )
+        fields = {name: value for name, value in fields.items() if name not in unused}
     if "E" in fields:
         fields |= _without_mass(path, fields.pop("E"), fields)
     return {"B": None} | fields
@@ -58,16 +66,35 @@ def read_fields(path: Path, dt: float | None) -> dict[str, Any]:
 
 def _holder_of_model(path: Path, variables: dict[str, Any]) -> dict[str, Any]:
     """The top level or the one struct that has an A. A struct inherits what it lacks."""
-
-    def has_dynamics(value: Any) -> bool:
-        return isinstance(value, dict) and any(name.lower() == "a" for name in value)
-
-    if has_dynamics(variables):
+    structs = _structs_with(variables, {"a", "c"}) or _structs_with(variables, {"a"})
+    if not structs or {"a", "c"} <= {name.lower() for name in variables}:
+        if structs:
+            warnings.warn(
+                f"{path}: the model in {', '.join(structs)} is passed over for the one outside.",
+                stacklevel=4,
+            )
         return variables
-    structs = [name for name, value in variables.items() if has_dynamics(value)]
     if len(structs) > 1:
         raise ValueError(f"{path} holds several models: {', '.join(structs)}. Save one to a file.")
-    return variables | variables[structs[0]] if structs else variables
+    ((title, struct),) = structs.items()
+    own = {name.lower() for name in struct} | {title.lower()}
+    inherited = {k: v for k, v in variables.items() if k.lower() in _NAMES.keys() - own}
+    if matrices := [name for name in inherited if name.lower() not in ("dt", "ts")]:
+        warnings.warn(
+            f"{path}: {', '.join(matrices)} from outside {title} joins its model.", stacklevel=4
+        )
+    return inherited | struct
+
+
+def _structs_with(variables: dict[str, Any], names: set[str]) -> dict[str, dict[str, Any]]:
+    """By their dotted names, however deep they lie."""
+    found = {}
+    for title, value in variables.items():
+        if isinstance(value, dict) and names <= {name.lower() for name in value}:
+            found[title] = value
+        elif isinstance(value, dict):
+            found |= {f"{title}.{k}": v for k, v in _structs_with(value, names).items()}
+    return found
 
 
 def _by_name(path: Path, variables: dict[str, Any]) -> dict[str, Any]:
@@ -85,23 +112,23 @@ def _by_name(path: Path, variables: dict[str, Any]) -> dict[str, Any]:
             fields[proper] = value
     for name in ("A", "C"):
         if name not in fields:
+            held = ", ".join(variables) or "nothing"
+            advice = " A MATLAB ss object cannot be read: save [A, B, C, D] = ssdata(sys) instead."
             raise ValueError(
-                f"{path} is missing the matrix {name}; it holds "
-                f"{', '.join(variables) or 'nothing'}. A MATLAB ss object cannot be read: "
-                "save its matrices, from [A, B, C, D] = ssdata(sys)."
+                f"{path} is missing the matrix {name}; it holds {held}." + advice * (name == "A")
             )
     return fields
 
 
 def _is_empty(value: Any) -> bool:
-    return value is None or (value == [] if isinstance(value, list) else 0 in np.shape(value))
+    return value is None or (value == [] if isinstance(value, list) else 0 in _shape(value))
 
 
 def _from_matlab(fields: dict[str, Any]) -> None:
     """MATLAB has neither scalars nor vectors, only thin matrices."""
     for name in fields.keys() & {"Q", "R", "P0", "x0", "D", "S"}:
         value = fields[name]
-        if not isinstance(value, list) and 1 in np.shape(value):
+        if not isinstance(value, list) and 1 in _shape(value):
             value = value.toarray() if hasattr(value, "toarray") else value
             fields[name] = value.item() if value.size == 1 else value.squeeze()
 
@@ -110,9 +137,37 @@ def _not_noise(fields: dict[str, Any]) -> list[str]:
     """Reduction benchmarks have no Q, and keep their Gramians' factors as R and S."""
     if "Q" in fields:
         return []
-    sensors = len(np.atleast_2d(np.empty(np.shape(fields["C"]), bool)))
-    misfit = np.shape(fields.get("R", 0)) not in ((), (sensors,), (sensors, sensors))
+    sensors = _sensors(fields)
+    misfit = _shape(fields.get("R", 0)) not in ((), (sensors,), (sensors, sensors))
     return [name for name in ("R", "S") if name in fields and (misfit or "S" in fields)]
+
+
+def _misfits(fields: dict[str, Any]) -> list[str]:
+    """A saved workspace may have Young's modulus as E, gravity as G, or lqr's result as S."""
+    n = max(_shape(fields["A"]), default=1)
+    noises = np.prod(_shape(fields.get("G", fields["A"]))) // n
+    wrong = {
+        "E": n > 1 and np.prod(_shape(fields.get("E"))) in (1, n),
+        "G": n > 1 and np.prod(_shape(fields.get("G"))) == 1,
+        "S": _shape(fields.get("S")) == (n, n) != (noises, _sensors(fields)),
+    }
+    words = [k for k in fields.keys() - {"A", "B", "C"} if not _has_numbers(fields[k])]
+    return sorted({*words, *(name for name in wrong if wrong[name])})
+
+
+def _sensors(fields: dict[str, Any]) -> int:
+    shape = _shape(fields["C"])
+    return shape[0] if len(shape) > 1 else 1
+
+
+def _has_numbers(value: Any) -> bool:
+    is_text = isinstance(value, np.ndarray) and value.dtype.kind in "US"
+    return not (is_text or isinstance(value, str | dict))
+
+
+def _shape(value: Any) -> tuple[int, ...]:
+    """Also of a sparse matrix, and of lists that are not rectangular."""
+    return value.shape if hasattr(value, "shape") else np.array(value, object).shape
 
 
 def _sample_time(path: Path, stored: list[Any], given: float | None) -> float:

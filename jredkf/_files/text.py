@@ -11,15 +11,18 @@ _MARKS = (
 )
 
 
-def read_text(path: Path) -> str:
-    """Decoded by its byte-order mark, else as UTF-8, else as Windows-1252. Lines end in \\n."""
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """By default decoded by its byte-order mark, else as UTF-8, else as Windows-1252."""
     raw = path.read_bytes()
     marked = next((codec for mark, codec in _MARKS if raw.startswith(mark)), None)
-    for codec in (marked,) if marked else ("utf-8-sig", "cp1252"):
+    known = marked or encoding
+    for codec in (known,) if known else ("utf-8-sig", "cp1252"):
         try:
             text = raw.decode(codec)
         except UnicodeDecodeError:
             continue
+        except LookupError:
+            raise ValueError(f"{codec!r} is no encoding; try one such as cp1251.") from None
         if "\0" not in text:
             return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     raise ValueError(f"{path} is not a text file that can be read. Save it as UTF-8.")

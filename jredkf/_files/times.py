@@ -15,6 +15,8 @@ DATE = re.compile(
 )
 CLOCK = re.compile(r"\d+:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AaPp][Mm]\b)?")
 JITTER = 0.2  # of a step
+_DAY = 86_400
+_OFFSET = re.compile(r":\d\d(\.\d+)? ?(Z|[-+]\d\d:?\d\d)$")
 
 _CLOCKS = [
     "",
@@ -33,6 +35,13 @@ _NAMED_MONTHS = [
 
 def parse_dates(cells: pd.Series, day_first: bool | None) -> Shaped[np.ndarray, " T"]:
     """Stamps indexed by line number. Those with an offset come back in UTC."""
+    cells = _with_points(cells)
+    if cells.iloc[0].endswith((" UTC", " GMT")):
+        cells = cells.str.removesuffix(cells.iloc[0][-4:])
+    samples = cells[~cells.str.len().duplicated()]
+    if (zoned := samples.map(lambda cell: bool(_OFFSET.search(cell)))).nunique() > 1:
+        line = (zoned != zoned.iloc[0]).idxmax()
+        raise ValueError(f"Line {line}: some times have a UTC offset, and others have none.")
     if re.match(r"\d{4}", cells.iloc[0]):
         orders = [["Ymd"]]
     else:
@@ -43,19 +52,39 @@ def parse_dates(cells: pd.Series, day_first: bool | None) -> Shaped[np.ndarray, 
         ]
     readings = [_in_order(cells, order) for order in orders]
     whole = [dates.to_numpy("datetime64[ns]") for dates in readings if dates.notna().all()]
+    # Read the wrong way round, one midnight is a jump of a month or of a year.
+    if day_first is None and all(_longest_days(dates) > 360 for dates in whole):
+        dates = _in_order(cells, ["ymd"])
+        if dates.notna().all() and _longest_days(dates.to_numpy("datetime64[ns]")) <= 7:
+            return dates.to_numpy("datetime64[ns]")
     if not whole:
         _refuse(cells, min(readings, key=lambda dates: dates.isna().sum()))
-    if len(whole) == 2 and (whole[0] != whole[1]).any():
-        # Read the wrong way round, one midnight is a jump of a month.
-        jumps = [np.max(abs(intervals(dates)), initial=0) / 86_400 for dates in whole]
-        if min(jumps) > 7 or max(jumps) < 27:
-            raise ValueError(
-                f"Line {cells.index[0]}: {cells.iloc[0]!r} may have its day or its month first, "
-                "and no other line settles it. Say which, with --day-first or --month-first "
-                "(in Python, day_first=)."
-            )
-        return whole[int(np.argmin(jumps))]
-    return whole[0]
+    return whole[0] if len(whole) == 1 or (whole[0] == whole[1]).all() else _likelier(cells, whole)
+
+
+def _longest_days(dates: Shaped[np.ndarray, " T"]) -> float:
+    return np.max(abs(intervals(dates)), initial=0) / _DAY
+
+
+def _likelier(cells: pd.Series, readings: list[np.ndarray]) -> Shaped[np.ndarray, " T"]:
+    """Of the same stamps read with the day first and with the month first."""
+    close, apart = sorted(readings, key=_longest_days)
+    doubt = f"Line {cells.index[0]}: {cells.iloc[0]!r} may have its day or its month first"
+    cure = "Say which, with --day-first or --month-first (in Python, day_first=)."
+    if _longest_days(close) > 7 or _longest_days(apart) < 27:
+        raise ValueError(f"{doubt}, and no other line settles it. {cure}")
+    if (intervals(apart) > 27 * _DAY).all():
+        warnings.warn(
+            f"{doubt}; the rows are taken as days apart, not months. {cure}", stacklevel=6
+        )
+    return close
+
+
+def _with_points(cells: pd.Series) -> pd.Series:
+    """Fractions of a second may follow a decimal comma."""
+    if not any(re.search(r":\d\d,\d", cell) for cell in cells.iloc[:100]):
+        return cells
+    return cells.str.replace(r"(:\d\d),", r"\1.", regex=True)
 
 
 def _in_order(cells: pd.Series, order: list[str]) -> pd.Series:
@@ -67,6 +96,11 @@ def _in_order(cells: pd.Series, order: list[str]) -> pd.Series:
     while len(left := cells[found.isna()]):
         form = next((form for form in forms if _as_dates(left[:1], form).notna().all()), None)
         if form is None:
+            # Some loggers end each day at 24:00.
+            late = left[left.str.contains(r"[ T]24:00(?::00)?$")]
+            if len(late):
+                midnights = late.str.replace(r"24(:00(:00)?)$", r"00\1", regex=True)
+                found[late.index] = _in_order(midnights, order) + pd.Timedelta(days=1)
             break
         found[left.index] = _as_dates(left, form)
         forms.remove(form)
@@ -81,20 +115,31 @@ def _as_dates(cells: pd.Series, form: str) -> pd.Series:
 
 
 def parse_clock(cells: pd.Series) -> Shaped[np.ndarray, " T"]:
-    """Times of day or durations, as h:mm or h:mm:ss, in seconds."""
-    parts = cells.str.extract(r"^(\d+):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([AaPp][Mm])?$")
+    """Times of day or durations, as h:mm, h:mm:ss or mm:ss.s, in seconds from the first day."""
+    cells = _with_points(cells).str.replace(r"^(\d+:\d\d\.\d+)$", r"0:\1", regex=True)
+    parts = cells.str.extract(r"^(\d+):(\d\d?)(?::(\d\d(?:\.\d+)?))? ?([AaPp][Mm])?$")
     hours, half = parts[0].astype(float), parts[3].fillna("").str.lower()
     if hours.isna().any():
         _refuse(cells, hours)
     hours = hours.where(half == "", hours % 12 + 12 * (half == "pm"))
-    return (
+    seconds = (
         3600 * hours + 60 * parts[1].astype(float) + parts[2].astype(float).fillna(0)
     ).to_numpy()
+    midnights = (np.diff(seconds, prepend=0) < -_DAY / 2) & (seconds.max() < _DAY)
+    return seconds + _DAY * np.cumsum(midnights)
 
 
 def _refuse(cells: pd.Series, read: pd.Series) -> None:
     line = read.isna().idxmax()
     raise ValueError(f"Line {line}: cannot read the time {cells[line]!r}. Use YYYY-MM-DD hh:mm:ss.")
+
+
+def zone_of(name: str) -> np.timedelta64 | None:
+    """The UTC offset that a column's name states, as in "Date Time, GMT+01:00"."""
+    found = re.search(r"(?:GMT|UTC) ?([-+])(\d\d?):?(\d\d)?", name)
+    if found is None:
+        return None
+    return np.timedelta64(int(found[1] + "1") * (60 * int(found[2]) + int(found[3] or 0)), "m")
 
 
 def intervals(time: Shaped[np.ndarray, " T"]) -> np.ndarray:

@@ -91,7 +91,11 @@ def _read_npz(path: Path, admit: Any) -> dict[str, Any]:
                     if first
                     else np.lib.format.read_array_header_2_0
                 )
-                name, shape = member.removesuffix(".npy"), header(file)[0]
+                name, (shape, _, dtype) = member.removesuffix(".npy"), header(file)
+                if dtype.hasobject and admit(name, shape):
+                    raise _Refusal(
+                        f"{path}: {name} is a pickled object. Save a dense array, or none."
+                    )
                 file.seek(0)
                 variables[name] = np.lib.format.read_array(file) if admit(name, shape) else _UNREAD
     return variables
@@ -100,6 +104,8 @@ def _read_npz(path: Path, admit: Any) -> dict[str, Any]:
 def _read_mat(path: Path, admit: Any) -> dict[str, Any]:
     with path.open("rb") as file, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about objects, and about the class of sparse results
+        if file.read(2) == b"# ":
+            raise _Refusal(f"{path} is in Octave's text format. Save it with save -v7.")
         if scipy.io.matlab.matfile_version(file)[0] == 2:
             with extra("h5py", "hdf5").File(file, "r") as root:
                 return _from_hdf5(root, admit)

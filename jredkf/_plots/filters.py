@@ -8,7 +8,7 @@ import numpy as np
 from .._ensembles.monte_carlo import Ensemble
 from .._reduced.filter import ReducedFilter
 from .._tuning.diagnostics import Diagnosis
-from .axes import Axes, axes_or_new, legend
+from .axes import Axes, axes_or_new, labels_for, legend, time_axis
 
 _MOST_TARGETS = 4
 _MOST_POINTS = 4000
@@ -16,7 +16,7 @@ _MOST_POINTS = 4000
 
 def plot_estimates(
     result: Any,
-    targets: Sequence[int] | None = None,
+    targets: int | Sequence[int] | None = None,
     *,
     time: Any = None,
     truth: Any = None,
@@ -31,20 +31,23 @@ def plot_estimates(
     spread. `names` has one for each that is drawn. `readings` are drawn as dots.
     """
     ax, mean, var = axes_or_new(ax), np.asarray(result.mean), np.asarray(result.var)
-    time = np.arange(len(mean)) if time is None else np.asarray(time)
+    time = time_axis(ax, time, len(mean))
     entries: list[tuple[Any, str]] = []
     if readings is not None:  # first, so that sensors have the same colours in every plot
         dots = ax.plot(time, np.asarray(readings), ".", markersize=2, alpha=0.6, rasterized=True)
-        labels = reading_names or [f"sensor {j}" for j in range(len(dots))]
+        labels = labels_for(reading_names, "sensor", range(len(dots)))
         entries += zip(dots, labels, strict=True)
-    targets = spread_evenly(mean.shape[1]) if targets is None else targets
-    for j, name in zip(targets, names or [f"target {j}" for j in targets], strict=True):
+    shown = spread_evenly(mean.shape[1]) if targets is None else np.ravel(targets).tolist()
+    for j, name in zip(shown, labels_for(names, "target", shown), strict=True):
         (line,) = ax.plot(time, mean[:, j], linewidth=1.2, zorder=3)
         reach = 1.96 * np.sqrt(var[:, j])
         band = _band(ax, time, mean[:, j] - reach, mean[:, j] + reach, line.get_color())
         entries.append(((band, line), f"{name}, with 95 % band"))
     if truth is not None:
-        lines = ax.plot(time, np.reshape(truth, mean.shape)[:, list(targets)], "k", linewidth=0.7)
+        truth = np.reshape(truth, (len(mean), -1))
+        lines = ax.plot(
+            time, truth[:, shown] if truth.shape == mean.shape else truth, "k", linewidth=0.7
+        )
         entries.append((lines[0], "truth"))
     legend(ax, entries)
     return ax
@@ -70,6 +73,8 @@ def plot_order_error(*sweeps: ReducedFilter, ax: Axes | None = None) -> Axes:
         orders, ratios = np.atleast_1d(sweep.order), np.atleast_1d(sweep.error_ratio)
         rising = np.argsort(orders)
         entries.append((ax.semilogy(orders[rising], ratios[rising], ".-")[0], sweep.method))
+    if ax.get_ylim()[1] < 3 * ax.get_ylim()[0]:  # a log axis would have no round ticks
+        ax.set_yscale("linear")
     ax.axhline(1, color="0.4", linewidth=0.8, linestyle=":")
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.set(xlabel="order", ylabel="mean squared error / the full filter's")
@@ -86,12 +91,16 @@ def plot_innovations(
 ) -> Axes:
     """The normalised innovations. If the model is right, 95 % lie between the lines."""
     ax, values = axes_or_new(ax), np.asarray(diagnosis.normalised)
-    time = np.arange(len(values)) if time is None else np.asarray(time)
+    time = time_axis(ax, time, len(values))
     dots = ax.plot(time, values, ".", markersize=2, alpha=0.6, rasterized=True)
     for level in (-1.96, 1.96):
         ax.axhline(level, color="k", linewidth=0.8, linestyle="--")
+    if (abs(values) > 10).any():  # outliers stay in view, without squeezing the rest
+        ax.set_yscale("symlog", linthresh=4, linscale=2)
+        ticks = np.array([2, 4, *10.0 ** np.arange(1, np.log10(np.nanmax(abs(values))))])
+        ax.set_yticks([*-ticks, 0, *ticks], [f"{tick:g}" for tick in (*-ticks, 0, *ticks)])
     ax.set(ylabel="innovation / its deviation")
-    legend(ax, list(zip(dots, names or [f"sensor {j}" for j in range(len(dots))], strict=True)))
+    legend(ax, list(zip(dots, labels_for(names, "sensor", range(len(dots))), strict=True)))
     return ax
 
 
@@ -101,7 +110,7 @@ def plot_ensemble(
     """The mean squared error at each step, with two standard errors, for each filter."""
     ax, entries = axes_or_new(ax), []
     errors, spreads = np.atleast_2d(ensemble.mse), 2 * np.atleast_2d(ensemble.mse_stderr)
-    names = names or [f"filter {i}" for i in range(len(errors))]
+    names = labels_for(names, "filter", range(len(errors)))
     for mse, spread, name in zip(errors, spreads, names, strict=True):
         (line,) = ax.semilogy(mse, linewidth=1)
         band = _band(ax, np.arange(len(mse)), mse - spread, mse + spread, line.get_color())
