@@ -42,6 +42,16 @@ def test_estimate_samples_the_model_starts_at_rest_and_fills_skipped_rows(capsys
     assert "skips 2 of 7 steps" in printed.err
 
 
+def test_a_loggers_code_and_time_unit_reach_the_user(tmp_path, capsys):
+    main([*USUAL.split(), "--order", "2"])
+    expected = pd.read_csv("out.csv")
+    text = "\n".join(ROWS).replace("time", "time (ms)").replace("1,5,", "1,5,-9999")
+    (tmp_path / "log.csv").write_text(text)
+    assert main([*USUAL.split(), "--order", "2", "--missing=-9999"]) == 0
+    assert pd.read_csv("out.csv").equals(expected)
+    assert "times are in ms" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(
     "arguments, model, row, message",
     [

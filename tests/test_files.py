@@ -116,6 +116,12 @@ def test_the_options_settle_what_the_data_cannot(tmp_path):
     assert_array_equal(log.values, [[np.nan, 1], [2, np.nan]])
 
 
+def test_a_labview_header(tmp_path):
+    settings = "Samples\t2\t2\t\nTime\t10:11:12\t10:11:12\t\nX_Dimension\tTime\tTime\t\n"
+    log = read(tmp_path, settings + "X_Value\ta\tb\tComment\n0\t1\t2\n1\t3\t4\n")
+    assert_array_equal(log.columns("x_value", "b"), [[0, 2], [1, 4]])
+
+
 def test_pandas_own_column_numbers_are_no_row(tmp_path):
     assert_array_equal(read(tmp_path, ",0,1\n0,1.5,2.5\n").values, [[0, 1.5, 2.5]])
 

@@ -96,3 +96,14 @@ def test_names_in_a_plot_stay_text():
     ax.figure.savefig(io.BytesIO())
     assert ax.get_legend().get_texts()[0].get_text() == name
     assert_array_equal(ax.lines[1].get_ydata(), result.mean[:, 1])
+
+
+def test_a_plot_takes_one_target_one_name_and_a_frames_columns():
+    result = jk.kalman_filter(MODEL, Y, U)
+    frame = pd.DataFrame(Y).add_prefix("probe ")
+    ax = jk.plot_estimates(
+        result, 1, truth=Y[:, 0], names="core", readings=frame, reading_names=frame.columns
+    )
+    labels = [text.get_text() for text in ax.get_legend().get_texts()]
+    assert labels == [*frame.columns, "core, with 95 % band", "truth"]
+    assert_array_equal(ax.lines[-1].get_ydata(), Y[:, 0])

@@ -77,14 +77,16 @@ def _has_number(row: Row) -> bool:
 
 
 def _is_data(row: Row) -> bool:
-    if not row or len(row) > 1 and row == ["", *map(str, range(len(row) - 1))]:
-        return False  # the second is how pandas heads columns that have no names
+    if not row:
+        return False
     led_by_a_gap = row[0].lower() in MISSING and (_has_number(row) or len(row) == 1 and row[0])
     dated = _has_number(row) and any(map(DATE.match, row))
     return bool(is_value(row[0]) or led_by_a_gap or dated)
 
 
 def _first_data(rows: list[Row], start: int) -> int:
+    if start == 0 and len(rows[0]) > 1 and rows[0] == ["", *map(str, range(len(rows[0]) - 1))]:
+        start = 1  # so pandas heads columns that have no names
     later = range(start, len(rows))
     first = next((index for index in later if _is_data(rows[index])), None)
     if first is None:  # the first column may hold text
@@ -97,7 +99,7 @@ def _first_data(rows: list[Row], start: int) -> int:
     for index in range(first, len(rows)):
         if _has_number(rows[index]):
             break
-        if any(map(_NAMES_TIME.fullmatch, rows[index])) and not any(map(is_value, rows[index])):
+        if _names_a_time(rows[index]):
             return _first_data(rows, index + 1)
     return first
 
@@ -113,6 +115,12 @@ def _as_names(row: Row, line: str, separator: str, width: int) -> Row:
     return next((names for names in ways if len(names) == width), row)
 
 
+def _names_a_time(row: Row) -> bool:
+    """A setting gives the time itself beside the word, or repeats the word for each channel."""
+    words = [cell for cell in row if _NAMES_TIME.fullmatch(cell)]
+    return 0 < len(words) == len(set(words)) and not any(map(_is_time, row))
+
+
 def _are_units(row: Row) -> bool:
     return all(_UNIT.fullmatch(cell) for cell in row if cell)
 
@@ -121,7 +129,7 @@ def _likeliest(rows: list[Row], width: int, separator: str) -> int | None:
     """Titles leave most cells empty, settings hold values, and names often include a time's."""
     merits = {
         index: (
-            any(map(_NAMES_TIME.fullmatch, row)) and not any(map(_is_time, row)),
+            _names_a_time(row),
             not _are_units(row),
             not any(map(is_value, row)),
             len(row) == width,

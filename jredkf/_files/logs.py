@@ -122,12 +122,10 @@ def _parsed(
 def _popped_times(
     cells: pd.DataFrame, column: int, name: str, comma: bool, day_first: bool | None
 ) -> Shaped[np.ndarray, " T"] | None:
-    """Take the times out of `cells`. A date's time of day may be in the next or previous column."""
+    """Take the times out of `cells`. A date's time of day may be in a column of its own."""
     stamps = cells.pop(column)
     if DATE.match(stamps.iloc[0]):
-        beside = [
-            c for c in (column + 1, column - 1) if c in cells and CLOCK.match(cells[c].iloc[0])
-        ]
+        beside = [c for c in (column + 1, *cells) if c in cells and CLOCK.match(cells[c].iloc[0])]
         # A workbook's dates come with a time of midnight.
         if beside and not (days := stamps.str.removesuffix(" 00:00:00")).str.contains(":").any():
             stamps = days + " " + cells.pop(beside[0])
