@@ -56,7 +56,7 @@ def test_files_of_format_1_still_open():
         ({"jredkf_format": 2}, "later format"),
         ({"kind": "other"}, "not written by jredkf.save"),
         ({"kind": "filter"}, "incomplete"),
-        ({"A": np.array([print], object)}, "cannot be read"),
+        ({"A": np.array([print], object)}, "is a pickled object"),
     ],
 )
 def test_foreign_and_pickled_files_are_refused(tmp_path, change, message):
