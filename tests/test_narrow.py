@@ -13,7 +13,7 @@ from jredkf._ensembles import plant as ensembles
 from jredkf._reduced import reference
 from jredkf._reduction.hankel import _balanced_narrowly
 
-N, TARGETS, RNG = 200, [3, 77, 199], np.random.default_rng(0)
+N, TARGETS, RNG = 200, [3, 77, 198], np.random.default_rng(0)
 ROD = rod(N) | {"x0": RNG.normal(size=N), "P0": np.eye(N)}
 U, Y = 1 + np.sin(np.arange(400) / 30), RNG.normal(size=(400, 3))
 
@@ -45,6 +45,7 @@ PLANTS = {  # and whether they can be narrowed
     "quiet state": (with_last_state(0.9, 1e-12, 0.0) | {"x0": np.zeros(N)}, False),
     "delay line": (DELAY, False),
     "noise everywhere": (ROD | {"G": np.eye(N), "Q": 0.01 * np.eye(N)}, True),
+    "coloured noise": (with_last_state(0.9, 0.05, 1.0), False),
     "drifting": (with_last_state(1.0, 0.05, 1.0), True),
 }
 
@@ -91,7 +92,33 @@ def test_a_narrow_ensemble_has_the_same_runs(name, monkeypatch):
 def test_a_narrow_reduction_is_the_full_one(name):
     plant, narrows = PLANTS[name]
     model, w = jk.StateSpace(*(plant[letter] for letter in "ABC")), [0.01, 0.3, 2.5]
-    assert _balanced_narrowly(model, 64)[2] == narrows
+    assert _balanced_narrowly(model, 64)[2] == (narrows and name != "flowing")
     quick, full = jk.reduce(model, 8), jk.reduce(model, 8, unstable=0)
     assert_allclose(quick.hsv, full.hsv, atol=1e-13 * full.hsv[0])
     assert_allclose(response(quick.model, w), response(full.model, w), atol=1e-9 * full.hsv[0])
+
+
+def test_a_sensor_that_the_input_barely_reaches_keeps_its_digits():
+    A, cells = 0.5 * np.eye(N) + 0.2 * (np.eye(N, k=1) + np.eye(N, k=-1)), np.eye(N)
+    x, impulse = cells[3], []
+    for _ in range(2000):
+        impulse.append(x[90])
+        x = A @ x
+    expected = la.svdvals(la.hankel(impulse[:1000], impulse[999:]))[0]
+    found = jk.hankel_singular_values(jk.StateSpace(A, cells[3], cells[[90, 90, 90]] / 3**0.5))
+    assert expected < 1e-25
+    assert_allclose(found[0], expected, rtol=1e-6)
+
+
+def test_a_plant_with_one_traced_field_takes_the_full_path():
+    model, L = jk.StateSpace(**ROD), np.eye(N)[TARGETS]
+
+    def optimal(R):
+        return reference.reference_for(model.replace(R=R), L, 0).optimal_var
+
+    def prior(P0):
+        return ensembles.plant_for(model.replace(P0=P0), L, U[:200, None]).prior_root[0, 0]
+
+    expected = np.diag(jk.steady_state(model).filtered_cov)[TARGETS]
+    assert_allclose(jax.vmap(optimal)(np.array([0.01, -1e-3])), [expected, [np.nan] * 3])
+    assert_allclose(jax.vmap(prior)(np.array([1.0, 4.0])), [1, 2])

@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from .._filtering.chunks import SHORT
 from .._linalg.covariance import covariance_root
 from .._linalg.doubling import solve_stein
-from .._linalg.matrices import epsilon, identity_like, largest, nonzero, row_dots
-from .._linalg.narrow import find_reach, narrow_width
+from .._linalg.matrices import identity_like, largest, nonzero, row_dots
+from .._linalg.narrow import are_resolved, find_reach, narrow_width
 from .._linalg.recurrence import Blocked, System, block_length, blocked, respond, response_to
 from .._linalg.transforms import all_finite, is_concrete, kernel, nan_unless
 from .._model.noise import is_sound, noise_maps, prior_covariance
@@ -63,7 +63,7 @@ def plant_for(model: StateSpace, L: Float[Array, "q n"] | None, u: Float[Array, 
     """None stands for every state. A large, known plant is narrowed if its noise allows."""
     system, root, expected = _described(model, L, u)
     width, widths = narrow_width(*system.B.shape), tuple(part.shape[1] for part in expected)
-    if width and len(u) > 2 * SHORT and is_concrete(system):
+    if width and len(u) > 2 * SHORT and is_concrete((model, system)):
         small, fading, complete = _narrowed(model, system, root, width, widths)
         if complete:
             return Plant(_in_blocks(small, widths), fading, root, expected)
@@ -102,11 +102,8 @@ def _narrowed(
     left *= jnp.minimum(largest(noise) / nonzero(largest(left)), 1)
     (reach,) = find_reach(A, (jnp.hstack([noise, left]),), width)
     small = System(reach.A, reach.basis.T @ noise, C @ reach.basis, system.D)
-
-    # The basis mixes the states, so a very quiet output would drown in the others' round-off.
     cov = solve_stein(small.A, None, small.B @ small.B.T)
-    terms = row_dots(C, C) * jnp.trace(cov)
-    resolved = (row_dots(small.C @ cov, small.C) > epsilon(cov) ** 0.75 * terms).all()
+    resolved = are_resolved(row_dots(small.C @ cov, small.C), C, jnp.trace(cov))
     undriven = system._replace(B=system.B[:, :0], D=system.D[:, :0])
     fading = Fading(blocked(undriven, _FADING_BLOCK, widths), reach.basis.T @ project)
     return small, fading, reach.complete & resolved

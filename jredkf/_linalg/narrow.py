@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from .doubling import double_until_negligible
 from .gramian import gramian
-from .matrices import epsilon, largest, nonzero
+from .matrices import epsilon, largest, nonzero, row_dots
 from .transforms import nan_unless
 
 
@@ -72,6 +72,16 @@ def _checked(
     after = jnp.hstack([B, moved @ root])
     leak = jnp.linalg.norm(after - basis @ (basis.T @ after))
     return Reach(basis, small, root, stable & (leak <= 64 * epsilon(A) * jnp.linalg.norm(root)))
+
+
+def are_resolved(
+    variances: Float[Array, " q"], outputs: Float[Array, "q n"], total: Float[Array, ""]
+) -> Bool[Array, ""]:
+    """A narrow basis mixes the states, so a very quiet output may drown in the others' round-off.
+
+    `total` is the states' summed variance.
+    """
+    return (variances > epsilon(total) ** (2 / 3) * total * row_dots(outputs, outputs)).all()
 
 
 def unit_columns(B: Float[Array, "n m"]) -> Float[Array, "n m"]:

@@ -100,8 +100,9 @@ def _make_brief(
     L, u = as_targets(model, targets), None if u is None else as_inputs(model, u, "T")
     count = unstable_count(model, unstable, margin)
     check_order(min(orders, default=None), count)
-    # The published methods balance other inputs than the innovations, so they need every state.
-    room = max(orders, default=0) if method == "innovations" else model.n_states
+    # The published methods balance other inputs, and a derivative needs every direction.
+    narrow = method == "innovations" and is_concrete(u)
+    room = max(orders, default=0) if narrow else model.n_states
     reference = reference_for(model, L, count, room)
     prior, has_prior = _prior(model)
     require(has_prior, NO_PRIOR)

@@ -9,9 +9,9 @@ from jaxtyping import Array, Bool, Float
 from .._filtering.steady import SteadyState, solve_steady_state
 from .._linalg.arrays import as_matrix
 from .._linalg.matrices import epsilon, row_dots, symmetric
-from .._linalg.narrow import find_reach, narrow_width, unit_columns
+from .._linalg.narrow import are_resolved, find_reach, narrow_width, unit_columns
 from .._linalg.transforms import all_finite, is_concrete, kernel, nan_unless, require
-from .._model.noise import NO_STEADY_STATE, UNSOUND, is_sound
+from .._model.noise import NO_STEADY_STATE, UNSOUND, is_sound, noise_terms
 from .._model.statespace import StateSpace, derived
 from .._reduction.parts import NO_SPLIT, Part, Parts, restricted, split
 
@@ -49,7 +49,7 @@ def reference_for(
 
     def narrowed(noise: Array, steady: SteadyState | None) -> Reference | None:
         width = narrow_width(len(whole.stable.A), noise.shape[1] + plant.n_inputs)
-        if not (is_concrete((whole, targets)) and width and room <= unstable + width):
+        if not (is_concrete((plant, whole, targets)) and width and room <= unstable + width):
             return None
         parts, basis, complete = _reached(whole, noise, plant.B, width)
         if not complete:
@@ -92,18 +92,23 @@ def _reference(
     sound: Bool[Array, ""],
 ) -> tuple[Reference, Bool[Array, ""], Bool[Array, ""]]:
     """Also whether it exists, and whether `parts` resolve every sensor and target."""
-    joined = parts.joined()
+    solved_narrowly = steady is None and basis is not None
     if steady is None:
-        steady = solve_steady_state(plant) if basis is None else _steady_within(plant, joined)
+        steady = (
+            _steady_within(plant, parts.joined()) if solved_narrowly else solve_steady_state(plant)
+        )
     root = nan_unless(sound, jnp.linalg.cholesky(steady.innovation_cov))
-    optimal = jnp.maximum(row_dots(L @ steady.filtered_cov, L), 0)
+    optimal = nan_unless(all_finite(root), jnp.maximum(row_dots(L @ steady.filtered_cov, L), 0))
     to_targets = L @ steady.filter_gain @ root
     scale = jnp.maximum(optimal.sum(), epsilon(L) * jnp.sum(to_targets**2))
     drive = steady.predictor_gain @ root
     found = Reference(
         plant, L, whole, parts, basis, steady, drive, root, to_targets, optimal, scale
     )
-    return found, all_finite((steady, root)), jnp.array(True) if basis is None else _resolved(found)
+    accurate = jnp.array(True) if basis is None else _resolved(found, whole.stable)
+    if solved_narrowly:
+        accurate &= _resolved(found, whole.joined()) & _solves_riccati(found)
+    return found, all_finite((steady, root)), accurate
 
 
 def _steady_within(plant: StateSpace, part: Part) -> SteadyState:
@@ -118,16 +123,23 @@ def _steady_within(plant: StateSpace, part: Part) -> SteadyState:
     )
 
 
-def _resolved(reference: Reference) -> Bool[Array, ""]:
-    """A narrow basis mixes the states, so a very quiet one may drown in the others' round-off."""
-    (_, lift, project), steady = reference.parts.joined(), reference.steady
-    drive = project @ reference.drive
-    spread = jnp.sqrt(
-        abs(row_dots(project @ steady.predicted_cov, project)) + row_dots(drive, drive)
-    )
-    terms = (abs(jnp.vstack([reference.plant.C, reference.targets]) @ lift) @ spread) ** 2
-    results = jnp.concatenate([jnp.diag(steady.innovation_cov), reference.optimal_var])
-    return (results >= epsilon(terms) ** 0.5 * terms).all()
+def _resolved(reference: Reference, part: Part) -> Bool[Array, ""]:
+    (_, lift, project), steady = part, reference.steady
+    loudness = row_dots(project @ steady.predicted_cov, project).sum()
+    loudness += jnp.sum((project @ reference.drive) ** 2)
+    outputs = jnp.vstack([reference.plant.C, reference.targets]) @ lift
+    variances = jnp.concatenate([jnp.diag(steady.innovation_cov), reference.optimal_var])
+    return are_resolved(variances, outputs, loudness)
+
+
+def _solves_riccati(reference: Reference) -> Bool[Array, ""]:
+    """On the full plant, as the sensors and targets see it."""
+    plant, P = reference.plant, reference.steady.predicted_cov
+    now = jnp.vstack([plant.C, reference.targets])
+    later, noise, learnt = now @ plant.A, now @ plant.G, now @ reference.drive
+    gained = row_dots(later @ P, later) + row_dots(noise @ noise_terms(plant)[0], noise)
+    residual = gained - row_dots(learnt, learnt) - row_dots(now @ P, now)
+    return (abs(residual) <= epsilon(P) ** (2 / 3) * gained).all()
 
 
 def as_targets(model: StateSpace, targets: Any) -> Any:

@@ -61,7 +61,10 @@ def _balanced_narrowly(model: StateSpace, width: int) -> tuple[Parts, Hankel, Bo
     roots = [side.basis @ side.root for side in sides]
     found = hankel(*(Factored(root, root @ root.T) for root in roots))
     values = jnp.pad(found.values, (0, len(A) - width))
-    return parts, found._replace(values=values), sides[0].complete & sides[1].complete
+    # Full roots err state by state and narrow ones overall, which shows if the two barely overlap.
+    reach, see = (jnp.linalg.norm(root, axis=1) for root in roots)
+    overlap = 256 * reach @ see >= jnp.linalg.norm(reach) * jnp.linalg.norm(see)
+    return parts, found._replace(values=values), sides[0].complete & sides[1].complete & overlap
 
 
 @kernel("unstable")
