@@ -4,7 +4,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import error_against_order
 import jax
 import numpy as np
 import pytest
@@ -92,11 +91,6 @@ def test_heavy_tails_keep_the_variance_and_a_batch_of_plants_works():
     assert_allclose(found.mse[1], 4 * found.mse[0])
     assert np.isnan(found.mse[2]).all() and np.isnan(found.coverage[2]).all()
     assert_lowers_for_cuda(jax.grad(lambda scale: study(scale).mse.sum()), 1.0)
-
-
-def test_the_examples_ensembles_lie_on_the_exact_curves():
-    misses, _ = error_against_order.main(states=12, runs=100)
-    assert misses.shape == (3, 10) and abs(misses).max() < 4
 
 
 def test_memory_does_not_depend_on_the_runs():

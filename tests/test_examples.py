@@ -3,6 +3,7 @@
 import runpy
 from pathlib import Path
 
+import error_against_order
 import pytest
 
 EXAMPLES = sorted(Path(__file__).resolve().parents[1].glob("examples/*.py"))
@@ -16,3 +17,9 @@ def test_example_prints_or_draws(path, tmp_path, monkeypatch, capsys):
     runpy.run_path(str(path), run_name="__main__")
     printed = capsys.readouterr().out
     assert "nan" not in printed and (printed or list(tmp_path.glob("*.png")))
+
+
+def test_the_ensembles_lie_on_the_exact_curves():
+    """Here, it finds its kernels compiled by the script's own run."""
+    misses, _ = error_against_order.main()
+    assert misses.shape == (3, 10) and abs(misses).max() < 4

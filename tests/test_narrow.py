@@ -36,16 +36,19 @@ def flowing():
 
 
 DELAY = ROD | {"A": 0.99 * np.eye(N, k=1), "G": RNG.normal(size=(N, 5))}
+CHAIN = 0.5 * np.eye(N) + 0.2 * (np.eye(N, k=1) + np.eye(N, k=-1))
+FAINT = ROD | {"A": CHAIN, "B": np.eye(N, 1), "G": np.eye(N, 5, k=-2), "C": np.eye(3, N, k=4)}
 SCALED = in_units(ROD, 10 ** RNG.uniform(-1, 1, N), 1e-9, [1e6, 1, 1e-6])
 PLANTS = {  # and whether they can be narrowed
     "rod": (ROD, True),
     "other units": (SCALED, True),
     "flowing": (flowing(), True),
     "unreached slow state": (with_last_state(0.99, 0.0, 1.0), True),
-    "quiet state": (with_last_state(0.9, 1e-12, 0.0) | {"x0": np.zeros(N)}, False),
+    "quiet state": (with_last_state(0.9, 1e-12, 0.0) | {"x0": np.zeros(N)}, True),
+    "target out of reach": (FAINT, False),
     "delay line": (DELAY, False),
     "noise everywhere": (ROD | {"G": np.eye(N), "Q": 0.01 * np.eye(N)}, True),
-    "coloured noise": (with_last_state(0.9, 0.05, 1.0), False),
+    "coloured noise": (with_last_state(0.9, 0.05, 1.0), True),
     "drifting": (with_last_state(1.0, 0.05, 1.0), True),
 }
 
@@ -60,7 +63,9 @@ def test_a_narrow_design_is_the_full_one(name, monkeypatch):
     if name != "drifting":
         system = [getattr(jk.steady_filter(quick), letter) for letter in "ABCD"]
         stated = jk.filter_error(model, quick).target_mse
-        assert_allclose(stated, steady_error(model, system, L), rtol=1e-6)
+        assert_allclose(
+            stated, steady_error(model, system, L), rtol=1e-6, atol=1e-15
+        )  # SciPy's round-off
 
     monkeypatch.setattr(reference, "narrow_width", lambda *_: 0)
     full = jk.reduced_filter(model, 6, targets=TARGETS, u=u)
@@ -70,7 +75,9 @@ def test_a_narrow_design_is_the_full_one(name, monkeypatch):
     assert_allclose(found.var, expected.var, rtol=1e-7)
 
 
-@pytest.mark.parametrize("name", ["rod", "other units", "flowing", "quiet state", "delay line"])
+@pytest.mark.parametrize(
+    "name", ["rod", "other units", "flowing", "quiet state", "target out of reach", "delay line"]
+)
 def test_a_narrow_ensemble_has_the_same_runs(name, monkeypatch):
     plant, narrows = PLANTS[name]
     model, L = jk.StateSpace(**plant), np.eye(N)[TARGETS]
@@ -99,7 +106,7 @@ def test_a_narrow_reduction_is_the_full_one(name):
 
 
 def test_a_sensor_that_the_input_barely_reaches_keeps_its_digits():
-    A, cells = 0.5 * np.eye(N) + 0.2 * (np.eye(N, k=1) + np.eye(N, k=-1)), np.eye(N)
+    A, cells = CHAIN, np.eye(N)
     x, impulse = cells[3], []
     for _ in range(2000):
         impulse.append(x[90])

@@ -236,3 +236,11 @@ def test_a_plant_without_process_noise_has_a_filter():
     model = jk.StateSpace(**random_plant(0) | {"Q": 0, "S": None})
     found = jk.estimate(jk.reduced_filter(model, 5, u=SHORT), np.ones((300, 3)), SHORT)
     assert_allclose(found.mean, plain_recursion(model, np.ones((300, 3)), SHORT).mean, atol=1e-7)
+
+
+def test_float32_copes_with_a_disturbance_that_has_a_sensor_of_its_own():
+    A, B, C = [[0.8, 0.1, 0.3], [0.1, 0.7, 0], [0, 0, 0.9]], [1, 0, 0], [[1, 0, 0], [0, 0, 1]]
+    single = jk.reduced_filter(jk.StateSpace(np.float32(A), B, C, Q=1, R=1, P0=1), 2)
+    double = jk.reduced_filter(jk.StateSpace(A, B, C, Q=1, R=1, P0=1), 2)
+    assert single.error_ratio.dtype == np.float32
+    assert_allclose(single.error_ratio, double.error_ratio, rtol=1e-5)

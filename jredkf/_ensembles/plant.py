@@ -96,7 +96,7 @@ def _narrowed(
     width: int,
     widths: tuple[int, ...],
 ) -> tuple[System, Fading, Bool[Array, ""]]:
-    A, lift, project = split(model, 0).stable
+    A, lift, project = split(model, 0, noisy=True).stable
     noise, C = project @ system.B, system.C @ lift
     left = jnp.linalg.matrix_power(A, SHORT) @ project @ prior_root
     left *= jnp.minimum(largest(noise) / nonzero(largest(left)), 1)

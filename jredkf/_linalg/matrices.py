@@ -91,8 +91,8 @@ def state_scale(
         step = jnp.log2(jnp.maximum(driven, floor) / jnp.maximum(driving, floor)) / 4
         # A step that all connected states share changes no coupling, and need never die out.
         connected = driven + driving != 0
-        shared = step.sum() / nonzero(connected.sum().astype(step.dtype))
-        return scale * jnp.exp2(step), largest((step - shared) * connected), count + 1
+        step -= connected * step.sum() / nonzero(connected.sum().astype(step.dtype))
+        return scale * jnp.exp2(step), largest(step), count + 1
 
     start = (jnp.ones(len(A), A.dtype), jnp.ones((), A.dtype), 0)
     scale, _, _ = jax.lax.while_loop(lambda c: (c[1] > 0.05) & (c[2] < 200), sweep, start)

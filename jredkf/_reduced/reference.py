@@ -67,7 +67,7 @@ def reference_for(
 
 @kernel("unstable")
 def _split(plant: StateSpace, unstable: int) -> tuple[Parts, Bool[Array, ""], Bool[Array, ""]]:
-    parts = split(plant, unstable)
+    parts = split(plant, unstable, noisy=True)
     return parts, is_sound(plant), all_finite(parts)
 
 

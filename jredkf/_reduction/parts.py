@@ -8,9 +8,10 @@ from jaxtyping import Array, Float
 
 from .._linalg.arrays import as_count, as_level
 from .._linalg.covariance import covariance_root
-from .._linalg.matrices import identity_like, rescaled, state_scale, symmetric
+from .._linalg.matrices import identity_like, rescaled, row_dots, state_scale, symmetric
 from .._linalg.spectrum import count_unstable, separating_basis
 from .._linalg.transforms import is_concrete, kernel
+from .._model.noise import noise_terms
 from .._model.statespace import StateSpace, derived
 
 NO_SPLIT = (
@@ -49,10 +50,18 @@ def unstable_count(model: StateSpace, unstable: Any, margin: Any, traced: int = 
     return count_unstable(model.A, model.dt == 0, margin) if is_concrete(model.A) else traced
 
 
-def split(model: StateSpace, unstable: int) -> Parts:
-    """Set the `unstable` least stable modes apart."""
-    continuous, ports = model.dt == 0, (driving_inputs(model), model.C)
-    scale = state_scale(model.A, ports, continuous)
+def split(model: StateSpace, unstable: int, noisy: bool = False) -> Parts:
+    """Set the `unstable` least stable modes apart.
+
+    `noisy` lets the noise set the unit of a state that no input drives. Otherwise a sensor of
+    its own would shrink that unit without end, and its noise would swamp the other states'.
+    """
+    continuous, drives = model.dt == 0, driving_inputs(model)
+    if noisy:
+        G, Q = jax.lax.stop_gradient((model.G, noise_terms(model)[0]))
+        spread = jnp.sqrt(abs(row_dots(G @ Q, G)))[:, None]
+        drives = jnp.hstack([drives, jnp.tile(spread, model.n_outputs)])  # a match for every sensor
+    scale = state_scale(model.A, (drives, model.C), continuous)
     A, lift, project = rescaled(model.A, scale), jnp.diag(scale), jnp.diag(1 / scale)
     if 0 < unstable < model.n_states:
         T = separating_basis(A, unstable, continuous)
