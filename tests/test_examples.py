@@ -7,6 +7,7 @@ import error_against_order
 import pytest
 
 EXAMPLES = sorted(Path(__file__).resolve().parents[1].glob("examples/*.py"))
+EXAMPLES.remove(Path(error_against_order.__file__).resolve())  # slow, and run below
 
 
 @pytest.mark.parametrize(
@@ -19,7 +20,7 @@ def test_example_prints_or_draws(path, tmp_path, monkeypatch, capsys):
     assert "nan" not in printed and (printed or list(tmp_path.glob("*.png")))
 
 
-def test_the_ensembles_lie_on_the_exact_curves():
-    """Here, it finds its kernels compiled by the script's own run."""
-    misses, _ = error_against_order.main()
+def test_the_ensembles_lie_on_the_exact_curves(tmp_path):
+    misses, figure = error_against_order.main()
     assert misses.shape == (3, 10) and abs(misses).max() < 4
+    figure.savefig(tmp_path / "figure.png")
