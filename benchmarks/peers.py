@@ -7,10 +7,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg as la
+from threadpoolctl import threadpool_limits
 
 import jredkf as jk
 
 Call = Callable[[], Any]
+
+
+def on_one_thread(peer: Callable[..., Call]) -> Callable[..., Call]:
+    """On small matrices, BLAS is often quicker so."""
+
+    def set_up(*inputs: Any) -> Call:
+        call = peer(*inputs)
+        call()  # loads the libraries that are to be limited
+        threadpool_limits(1, "blas")
+        return call
+
+    return set_up
 
 
 def matrices(model: jk.StateSpace, names: str) -> list[np.ndarray]:

@@ -106,6 +106,11 @@ def ensemble(runs: int) -> tuple:
 
 FILTERS = {"jredkf": our_means, "statsmodels": peers.statsmodels_means}
 REDUCERS = {"jredkf": our_values, "SLICOT": peers.slicot_values}
+SWEEPERS = {
+    "jredkf": our_sweep,
+    "SciPy and SLICOT": peers.scipy_sweep,
+    "the same on one thread": peers.on_one_thread(peers.scipy_sweep),
+}
 WORKLOADS = {
     "filter": Workload(
         "means, n = 8, 100,000 steps",
@@ -151,7 +156,7 @@ WORKLOADS = {
     "sweep": Workload(
         "n = 200, orders 1 to 16",
         lambda: (plant(200), range(1, 17)),
-        {"jredkf": our_sweep, "SciPy and SLICOT": peers.scipy_sweep},
+        SWEEPERS,
         tolerance=1e-4,
     ),
     "job": Workload(
@@ -163,7 +168,7 @@ WORKLOADS = {
     "structure-sweep": Workload(
         "the sweep, on a structure of 200 states",
         lambda: (structure(200), range(1, 17)),
-        {"jredkf": our_sweep, "SciPy and SLICOT": peers.scipy_sweep},
+        SWEEPERS,
         tolerance=0.1,  # the peer's one variant is not always the best
     ),
     "structure-ensemble": Workload(
@@ -185,5 +190,7 @@ WORKLOADS = {
 if SLICOT_MODELS.exists():
     for name in ("build", "pde", "CDplayer", "iss"):
         WORKLOADS[f"small-{name}"] = Workload(
-            "a SLICOT benchmark to order 8", partial(published, name), REDUCERS
+            "a SLICOT benchmark to order 8",
+            partial(published, name),
+            REDUCERS | {"the same on one thread": peers.on_one_thread(peers.slicot_values)},
         )

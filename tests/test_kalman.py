@@ -83,6 +83,12 @@ def test_units_change_nothing(seed):
     assert_allclose(scaled.var / states**2, plain.var, rtol=1e-9)
 
 
+def test_a_model_without_sensors_only_predicts():
+    model = jk.StateSpace(0.5, None, np.zeros((0, 1)), Q=3, R=np.zeros((0, 0)), x0=8, P0=0)
+    found = jk.kalman_filter(model, np.zeros((3, 0)))
+    assert_allclose(np.c_[found.mean, found.var], [[8, 0], [4, 3], [2, 3.75]])
+
+
 def test_a_slow_filter_is_not_frozen_early():
     model = jk.StateSpace(1, None, 1, Q=1e-7, R=1, P0=3.2e-4)
     y, u = np.zeros((80_000, 1)), np.zeros((80_000, 0))

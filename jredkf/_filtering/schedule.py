@@ -46,6 +46,8 @@ def schedule(
     State variances below `floor` are of no consequence to the caller.
     """
     quick, accurate = _on_covariances(transition, start.cov, seen, mark, floor)
+    if not seen.size:  # without sensors, nothing is subtracted
+        return quick
     redo = ~accurate & all_finite((transition, start.cov))
     return redone(redo, lambda: _on_roots(transition, start, seen, mark), quick)
 
