@@ -56,10 +56,10 @@ def reduced_filter(
         model, method, targets, u, unstable, margin, [] if order is None else [order]
     )
     if order is None:
-        order, variant = smallest_order(brief, method, _DEFAULT_TOL if tol is None else tol)
+        order, choice = smallest_order(brief, method, _DEFAULT_TOL if tol is None else tol)
     else:
-        variant = best_variants(brief, [order], method)
-    batch = build_filters(brief, [order], variant, method)
+        choice = best_variants(brief, [order], method)
+    batch = build_filters(brief, [order], choice, method)
     return batch[0] if is_concrete(batch) else batch[0]._first_states(order)
 
 

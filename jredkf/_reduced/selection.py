@@ -5,7 +5,7 @@ thing to compile. So it is compiled once, whichever orders are tried.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,9 +41,8 @@ def _trials(
         grid[1].ravel(),
         xp.broadcast_to(present, (*grid[0].shape, p)).reshape(-1, p),
     )
-    batch = (
-        max(_LEAST_BATCH, filters * max(p + 2, _variants(method))) if is_concrete(brief) else count
-    )
+    usual = max(_LEAST_BATCH, filters * max(p + 1, _variants(method)))
+    batch = max(usual, count) if is_concrete(brief) else count
     recipes = Recipe(*(x[np.arange(batch) % count] for x in flat))
     size = 16 if top <= 16 else max(64, 1 << (top - 1).bit_length())
     return run_trials(
@@ -51,25 +50,37 @@ def _trials(
     )
 
 
-def best_variants(brief: Brief, orders: Sequence[int], method: str) -> Any:
+class Choice(NamedTuple):
+    """A variant for each order, and its place among the trials that showed it best."""
+
+    variants: Int[Array | np.ndarray, " k"]
+    scored: Trial | None = None
+    places: Int[Array, " k"] | None = None
+
+
+def best_variants(brief: Brief, orders: Sequence[int], method: str) -> Choice:
     """For each order, the variant with the least error."""
     if _variants(method) == 1:
-        return np.zeros(len(orders), int)
-    return _scores(brief, orders, method, len(orders)).argmin(axis=1)
+        return Choice(np.zeros(len(orders), int))
+    scores, trials = _scores(brief, orders, method, len(orders))
+    best = scores.argmin(axis=1)
+    if not is_concrete(brief):  # those trials have no derivative
+        return Choice(best)
+    return Choice(best, trials, best + _variants(method) * np.arange(len(orders)))
 
 
-def _scores(brief: Brief, orders: Sequence[int], method: str, filters: int) -> Any:
+def _scores(brief: Brief, orders: Sequence[int], method: str, filters: int) -> tuple[Any, Trial]:
     """Error ratios by order and variant. Infinite for a filter that is not fit for use."""
     everyone, variants = np.ones((1, brief.reference.plant.n_outputs), bool), _variants(method)
-    frozen = jax.lax.stop_gradient(brief)
+    frozen = brief if is_concrete(brief) else jax.lax.stop_gradient(brief)
     trials = _trials(frozen, orders, np.arange(variants), everyone, method, filters)
     xp = np if is_concrete(trials) else jnp
     ratio = xp.asarray(trials.error_ratio)
     scores = xp.where(xp.asarray(trials.survives_gaps) & ~xp.isnan(ratio), ratio, np.inf)
-    return scores[: len(orders) * variants].reshape(len(orders), variants)
+    return scores[: len(orders) * variants].reshape(len(orders), variants), trials
 
 
-def smallest_order(brief: Brief, method: str, tol: float) -> tuple[int, Any]:
+def smallest_order(brief: Brief, method: str, tol: float) -> tuple[int, Choice]:
     """The first order within `tol`, and its variant. Errors need not fall, so none is skipped."""
     if not is_concrete(brief):
         raise ValueError("tol chooses a shape, so under jit, vmap or grad give order instead.")
@@ -78,11 +89,13 @@ def smallest_order(brief: Brief, method: str, tol: float) -> tuple[int, Any]:
     at_once, best = _LEAST_BATCH // _variants(method), (np.inf, useful)
     for first in range(1, useful + 1, at_once):
         orders = range(max(first, unstable), min(first + at_once, useful + 1))
-        for order, scores in zip(
-            orders, _scores(brief, orders, method, 1) if orders else (), strict=True
-        ):
+        if not orders:
+            continue
+        table, trials = _scores(brief, orders, method, 1)
+        for row, (order, scores) in enumerate(zip(orders, table, strict=True)):
             if scores.min() <= 1 + tol:
-                return order, scores.argmin(keepdims=True)
+                variant = scores.argmin(keepdims=True)
+                return order, Choice(variant, trials, row * len(scores) + variant)
             best = min(best, (scores.min(), order))
     advice = "Raise tol" if method == "innovations" else "Use method='innovations', raise tol"
     raise ValueError(
@@ -92,11 +105,11 @@ def smallest_order(brief: Brief, method: str, tol: float) -> tuple[int, Any]:
 
 
 def build_filters(
-    brief: Brief, orders: Sequence[int], variants: Int[Array, " k"], method: str
+    brief: Brief, orders: Sequence[int], choice: Choice, method: str
 ) -> ReducedFilter:
     """A batch of finished filters, padded with idle states."""
-    reference, k = brief.reference, len(orders)
-    present: Any = anchor_patterns(reference.plant.n_outputs)
+    reference, k, variants = brief.reference, len(orders), choice.variants
+    present: Any = anchor_patterns(reference.plant.n_outputs)[choice.scored is not None :]
     unstable = len(reference.parts.unstable.A)
     if unstable and not is_concrete(brief):
         # Some patterns leave an unstable mode unseen, and their NaN would reach a gradient.
@@ -104,7 +117,7 @@ def build_filters(
         present = present | ~jnp.isfinite(probe.error_ratio[: k * len(present)]).reshape(k, -1, 1)
     order = jax.device_put(np.array(orders))
     anchors = _trials(brief, orders, variants[:, None], present, method, k)
-    core, table, targets, exists = _finish(brief, anchors, order, variants, method)
+    core, table, targets, exists = _finish(brief, anchors, order, choice, method)
     if is_concrete(exists):
         for r, found in zip(orders, np.asarray(exists), strict=True):
             require(found, f"The reduced model of order {r} has no stable filter. Try another.")
@@ -113,7 +126,7 @@ def build_filters(
 
 @kernel("method")
 def _finish(
-    brief: Brief, trials: Trial, orders: Int[Array, " k"], variants: Int[Array, " k"], method: str
+    brief: Brief, trials: Trial, orders: Int[Array, " k"], choice: Choice, method: str
 ) -> tuple[Core, StartUp, Array, Array]:
     """Give each filter its prior, and work out its error bars."""
     reference, (unstable, stable) = brief.reference, brief.reference.whole
@@ -136,8 +149,14 @@ def _finish(
         exists = all_finite((core._replace(error_ratio=1 / chosen.error_ratio), table))
         return *nan_unless(exists, (core, table)), reference.targets, exists
 
-    filters, patterns = len(orders), reference.plant.n_outputs + 2
+    filters, patterns = len(orders), reference.plant.n_outputs + 1 + (choice.scored is None)
     grid = jax.tree.map(
         lambda x: x[: filters * patterns].reshape(filters, patterns, *x.shape[1:]), trials
     )
-    return jax.vmap(finish)(grid, orders, variants)
+    if choice.scored is not None:  # the pattern with every sensor has been run already
+        grid = jax.tree.map(
+            lambda first, rest: jnp.concatenate([first[choice.places, None], rest], axis=1),
+            choice.scored,
+            grid,
+        )
+    return jax.vmap(finish)(grid, orders, jnp.asarray(choice.variants))
