@@ -1,6 +1,9 @@
+import gc
 import os
+from pathlib import Path
 
 import jax
+import pytest
 from hypothesis import HealthCheck, settings
 
 # Nearly all of the suite's time is compilation, and these flags cut that to a third. Setting
@@ -30,3 +33,12 @@ SLOWEST = ("test_tuning", "test_examples", "test_reduced_filter", "test_sweeps_a
 def pytest_collection_modifyitems(items):
     """The slowest files start first, so that no worker is left with one at the end."""
     items.sort(key=lambda item: item.path.stem not in SLOWEST)
+
+
+@pytest.fixture(autouse=True)
+def _room_for_compiled_code():
+    """Compiled kernels take memory mappings, and Linux kills a process that needs over 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+        jax.clear_caches()
+        gc.collect()
