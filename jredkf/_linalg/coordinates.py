@@ -12,12 +12,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._jax.branches import redone
+from .._jax.branches import in_any_member, redone
 from .doubling import cayley, is_contraction, worst_cancellation
-from .matrices import epsilon, identity_like, power_of_two, rescaled, state_scale
+from .matrices import epsilon, identity_like, power_of_two
+from .schur import schur_basis
+from .units import rescaled, state_scale
 
 # Squaring errs by about eps times the cube of the cancellation, so this costs 3 digits at most.
 _HARMLESS_CANCELLATION = 10
+# States joined by weaker couplings may differ as much in size, so mixing them costs as many digits.
+_WEAK_COUPLING = 1e-3
 
 
 class Part(NamedTuple):
@@ -38,8 +42,9 @@ def well_conditioned(
     plain = jnp.array(False) if continuous else is_contraction(A)
     A, Z = rescaled(A, scale), identity_like(A)
     if len(A) > 1:
-        far = is_far_from_normal(jnp.where(plain, 0, A), continuous)
-        A, Z = redone(far, lambda: _schur_form(A), (A, Z))
+        frozen = jax.lax.stop_gradient(A)
+        T, Z, turned = _least_turn(frozen, continuous, plain)
+        A = redone(turned, lambda: T + Z.T @ (A - frozen) @ Z, A)  # T, with its derivative
     return Part(A, scale[:, None] * Z, Z.T / scale)
 
 
@@ -52,28 +57,36 @@ def is_far_from_normal(A: Float[Array, "n n"], continuous: bool) -> Bool[Array, 
     return worst_cancellation(A) > _HARMLESS_CANCELLATION
 
 
-def _schur_form(A: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, "n n"]]:
-    """Z⁻¹ A Z and the orthogonal Z.
+class _Turn(NamedTuple):
+    T: Float[Array, "n n"]  # Z' A Z
+    Z: Float[Array, "n n"]
+    made: Bool[Array, ""]
 
-    LAPACK's triangle belongs to a matrix within round-off of A, whose clustered poles may lie
+
+def _least_turn(A: Float[Array, "n n"], continuous: bool, plain: Bool[Array, ""]) -> _Turn:
+    """No turn if A is `plain` or near normal. Weakly coupled blocks are mixed as a last resort."""
+    weak = jnp.array([_WEAK_COUPLING, 0], A.dtype)
+
+    def attempt(carry: tuple[_Turn, Array, Array]) -> tuple[_Turn, Array, Array]:
+        turn, _, tried = carry
+        far = is_far_from_normal(jnp.where(plain, 0, turn.T), continuous)
+        return redone(far, lambda: _schur_form(A, weak[tried]), turn), far, tried + 1
+
+    def unfinished(carry: tuple[_Turn, Array, Array]) -> Array:
+        return in_any_member(carry[1]) & (carry[2] < len(weak))
+
+    none = _Turn(A, identity_like(A), jnp.array(False))
+    return jax.lax.while_loop(unfinished, attempt, (none, jnp.array(True), jnp.array(0)))[0]
+
+
+def _schur_form(A: Float[Array, "n n"], weak: Float[Array, ""]) -> _Turn:
+    """LAPACK's triangle belongs to a matrix within round-off of A, whose clustered poles may lie
     elsewhere. What it leaves out is put back, so that the poles are those of A itself.
     """
-    frozen = jax.lax.stop_gradient(jnp.where(jnp.isfinite(A), A, 0))
-    Z = jax.lax.platform_dependent(frozen, cpu=_schur_vectors, default=triangularising_basis)
+    Z = schur_basis(A, weak)
     T = Z.T @ A @ Z
-    rounded = jax.lax.stop_gradient(T)
-    left_out = _accurate_product(jnp.hstack([frozen, Z]), jnp.vstack([Z, -rounded]))
-    return T + Z.T @ left_out, Z
-
-
-def _schur_vectors(A: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    return jax.scipy.linalg.schur(A)[1]
-
-
-def triangularising_basis(A: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """Schur vectors from the eigenvectors, for devices that have no Schur decomposition."""
-    poles, V = jnp.linalg.eig(A)
-    return jnp.linalg.qr(jnp.where(poles.imag < 0, V.imag, V.real))[0]
+    left_out = _accurate_product(jnp.hstack([A, Z]), jnp.vstack([Z, -T]))
+    return _Turn(T + Z.T @ left_out, Z, jnp.array(True))
 
 
 def _accurate_product(X: Float[Array, "a b"], Y: Float[Array, "b c"]) -> Float[Array, "a c"]:

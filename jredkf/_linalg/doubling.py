@@ -25,9 +25,19 @@ def most_doublings(A: Float[Array, "..."]) -> int:
     return int(jnp.finfo(A.dtype).nmant) - 2
 
 
-def _round_trips(M: Float[Array, "n n"]) -> Float[Array, ""]:
+def _round_trips(M: Float[Array, "*k n n"]) -> Float[Array, ""]:
     """The size of the terms on the diagonal of M², in any units. At most ρ² if M is normal."""
-    return jnp.max(jnp.sum(abs(M * M.T), axis=1), initial=0)
+    return jnp.max(jnp.sum(abs(M * M.mT), axis=-1), initial=0)
+
+
+def _cancellation(terms: Float[Array, ""], later: Float[Array, ""]) -> Float[Array, ""]:
+    """How many times a square's terms exceed it, given `_round_trips` of the matrix and of it."""
+    return terms / jnp.sqrt(jnp.maximum(later, 1))
+
+
+def _keeps_digits(cancellation: Float[Array, ""]) -> Bool[Array, ""]:
+    """Squaring errs by about eps times the cube of the cancellation. This asks for a quarter."""
+    return cancellation**3 <= epsilon(cancellation) ** -0.75
 
 
 def is_contraction(A: Float[Array, "n n"]) -> Bool[Array, ""]:
@@ -42,7 +52,7 @@ def worst_cancellation(A: Float[Array, "n n"]) -> Float[Array, ""]:
         power, terms, worst, count = carry
         power = power @ power
         later = _round_trips(power)
-        return power, later, jnp.fmax(worst, terms / jnp.sqrt(jnp.maximum(later, 1))), count + 1
+        return power, later, jnp.fmax(worst, _cancellation(terms, later)), count + 1
 
     def unfinished(carry: tuple) -> Array:
         power, terms, _, count = carry
@@ -86,8 +96,7 @@ def double_until_negligible(
 
     first = (start, tail(start), jnp.zeros_like(tail(start)), 0)
     state, size, hump, _ = jax.lax.while_loop(unfinished, step, first)
-    # The error is about eps times the cube of the cancellation, which is the root of `hump`.
-    return state, (size <= eps**1.5) & (eps * hump**1.5 <= eps**0.25)
+    return state, (size <= eps**1.5) & _keeps_digits(jnp.sqrt(hump))
 
 
 def powers_vanish(A: Float[Array, "n n"]) -> Bool[Array, ""]:
@@ -176,17 +185,32 @@ def stable_lyapunov(
     return solve_stein(A, None, Q)
 
 
-def repeat(double: Callable[[Any], Any], start: Any, times: Int[Array, ""]) -> Any:
-    """Apply `double` a traced number of times, in a way that has a reverse derivative."""
+def repeat(
+    double: Callable[[Any], Any], start: Any, times: Int[Array, ""], power: Callable[[Any], Array]
+) -> Any:
+    """Apply `double` a traced number of times, in a way that has a reverse derivative.
 
-    def up_to(advance: Callable[[Any, Array], Any], state: Any, counts: Array) -> Any:
-        def step(state: Any, count: Array) -> tuple[Any, None]:
-            return jax.lax.cond(count < times, advance, lambda state, _: state, state, count), None
+    The result is NaN if the squares cancel. `power` picks the squared matrix from the state.
+    """
 
-        return jax.lax.scan(step, state, counts)[0]
+    def terms(state: Any) -> Array:
+        return _round_trips(jax.lax.stop_gradient(power(state)))
+
+    def watched(carry: tuple, _: Array) -> tuple:
+        state, before, worst = carry
+        state = double(state)
+        return state, terms(state), jnp.fmax(worst, _cancellation(before, terms(state)))
+
+    def up_to(advance: Callable[[Any, Array], Any], carry: Any, counts: Array) -> Any:
+        def step(carry: Any, count: Array) -> tuple[Any, None]:
+            return jax.lax.cond(count < times, advance, lambda carry, _: carry, carry, count), None
+
+        return jax.lax.scan(step, carry, counts)[0]
 
     @jax.checkpoint  # so that the derivative keeps no room for repeats that never happen
-    def stride(state: Any, first: Array) -> Any:
-        return up_to(lambda state, _: double(state), state, first + jnp.arange(_STRIDE))
+    def stride(carry: Any, first: Array) -> Any:
+        return up_to(watched, carry, first + jnp.arange(_STRIDE))
 
-    return nan_unless(times <= _STRIDE**2, up_to(stride, start, _STRIDE * jnp.arange(_STRIDE)))
+    first = start, terms(start), jnp.ones_like(terms(start))
+    state, _, worst = up_to(stride, first, _STRIDE * jnp.arange(_STRIDE))
+    return nan_unless((times <= _STRIDE**2) & _keeps_digits(worst), state)

@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from .._jax.branches import redone
@@ -12,7 +11,9 @@ from .._jax.failure import all_finite, nan_unless
 from .._jax.kernel import precise
 from .coordinates import well_conditioned
 from .doubling import stable_lyapunov
-from .matrices import entrywise_error, epsilon, largest, one_norm
+from .matrices import epsilon, largest, one_norm
+from .residuals import entrywise_error, lyapunov_terms, without_round_off
+from .schur import schur_basis
 
 _MOST_REFINEMENTS = 12
 
@@ -41,7 +42,7 @@ def _operator(
 def _solve(A: Float[Array, "n n"], Q: Float[Array, "n n"], continuous: bool) -> Float[Array, "n n"]:
     X = _refined(lambda Q: stable_lyapunov(A, Q, continuous), A, Q, continuous)
     failed = ~all_finite(X) & all_finite((A, Q))
-    return redone(failed, lambda: _by_modes(A, Q, continuous), X)
+    return redone(failed, lambda: _by_substitution(A, Q, continuous), X)
 
 
 def _refined(
@@ -53,16 +54,16 @@ def _refined(
     """Apply an approximate solver to its own residual. NaN if that stays above round-off."""
     eps = epsilon(A)
 
-    def error(X: Array, residual: Array) -> Array:
-        terms = abs(A) @ abs(X) + abs(X) @ abs(A).T if continuous else abs(A) @ abs(X) @ abs(A).T
-        terms += abs(Q) + abs(X) * (not continuous)
-        return entrywise_error(residual, terms, jnp.array(eps**2, X.dtype))
-
     def improve(carry: tuple) -> tuple:
         X, residual, _, count = carry
-        X = X + solve(residual)
+        X = without_round_off(X + solve(residual), X)
         residual = Q - _operator(A, X, continuous)
-        return X, residual, error(X, residual), count + 1
+        return (
+            X,
+            residual,
+            entrywise_error(residual, lyapunov_terms(A, Q, X, continuous)),
+            count + 1,
+        )
 
     def unfinished(carry: tuple) -> Array:
         return (carry[2] > 8 * eps * len(A) ** 0.5) & (carry[3] < _MOST_REFINEMENTS)
@@ -71,26 +72,26 @@ def _refined(
     return nan_unless(left <= eps**0.75 * len(A), X)
 
 
-def _by_modes(
+def _by_substitution(
     A: Float[Array, "n n"], Q: Float[Array, "n n"], continuous: bool
 ) -> Float[Array, "n n"]:
-    """The series diverges for an unstable A, so diagonalise it.
+    """Bartels and Stewart's method (1972), for an unstable A, whose series diverges."""
+    Z = schur_basis(jax.lax.complex(A, 0 * A))
+    T, one = jnp.triu(Z.conj().T @ A @ Z), jnp.eye(len(A), dtype=Z.dtype)
 
-    A defective A has no eigenvector basis, but a nearby matrix does, and refinement
-    removes the difference.
-    """
-    eps, size = epsilon(A), one_norm(A)
-    nudge = np.random.default_rng(0).normal(size=A.shape).astype(A.dtype) * size / len(A)
+    def solve(Q: Array) -> Array:
+        C = Z.conj().T @ Q @ Z.conj()
 
-    def attempt(X: Array, distance: Array) -> tuple[Array, Array]:
-        poles, V = jnp.linalg.eig(jnp.where(all_finite(A), A + distance * nudge, 0))
-        W = jnp.linalg.inv(V)
-        gaps = -poles - poles[:, None] if continuous else 1 - poles * poles[:, None]
-        found = _refined(lambda Q: (V @ (W @ Q @ W.T / gaps) @ V.T).real, A, Q, continuous)
-        return jnp.where(all_finite(X), X, found), abs(gaps).min()
+        def column(done: Array, Y: Array) -> Array:
+            k = len(A) - 1 - done
+            later = Y @ T[k]
+            M, known = (-T - T[k, k] * one, later) if continuous else (one - T[k, k] * T, T @ later)
+            return Y.at[:, k].set(jax.scipy.linalg.solve_triangular(M, C[:, k] + known))
 
-    distances = jnp.array([0, eps ** (1 / 2), eps ** (1 / 3), eps ** (1 / 5)], A.dtype)
-    X, gaps = jax.lax.scan(attempt, jnp.nan * Q, distances)
+        return (Z @ jax.lax.fori_loop(0, len(A), column, jnp.zeros_like(C)) @ Z.T).real
+
+    X, poles, size = _refined(solve, A, Q, continuous), jnp.diag(T), one_norm(A)
+    gap = abs(poles + poles[:, None] if continuous else 1 - poles * poles[:, None]).min()
     # A huge X has a small relative residual even where the equation is singular.
-    limit = 16 * eps * (size if continuous else 1 + size**2)
-    return nan_unless((gaps[0] > limit) & (largest(X) * limit * 16 <= largest(Q)), X)
+    limit = 16 * epsilon(A) * (size if continuous else 1 + size**2)
+    return nan_unless((gap > limit) & (largest(X) * limit * 16 <= largest(Q)), X)

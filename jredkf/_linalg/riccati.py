@@ -19,20 +19,20 @@ from .._jax.host import namespace
 from .._jax.kernel import precise
 from .coordinates import well_conditioned
 from .doubling import decays, most_doublings, stable_lyapunov
+from .graph import upstream
 from .matrices import (
-    entrywise_error,
     epsilon,
     identity_like,
     largest,
     nonzero,
     one_norm,
     power_of_two,
-    rescaled,
-    state_scale,
     symmetric,
 )
+from .residuals import entrywise_error, lyapunov_terms, without_round_off
+from .units import cost_units, rescaled, state_scale
 
-_MOST_PASSES = 12  # a restart leaves round-off in entries that are zero, and each pass removes eps
+_MOST_PASSES = 12  # after a restart, a pass brings a far smaller entry down by eps at most
 
 
 class Riccati(NamedTuple):
@@ -52,25 +52,30 @@ class Solution(NamedTuple):
 
 def solve_in_any_basis(equation: Riccati, continuous: bool) -> Solution:
     """`stabilising_solution` for a user's A, with the gain, which X may hold too coarsely."""
-    A, B, Q, R, S = equation
-    A, T, W = well_conditioned(A, continuous, (B, _weights(equation)))
-    turned = Riccati(A, W @ B, symmetric(T.T @ Q @ T), R, T.T @ S)
+    turned, _, W = in_good_basis(equation, continuous)
     X = stabilising_solution(turned, continuous)
     return Solution(symmetric(W.T @ X @ W), optimal_gain(turned, X, continuous) @ W)
+
+
+def in_good_basis(
+    equation: Riccati, continuous: bool
+) -> tuple[Riccati, Float[Array, "n n"], Float[Array, "n n"]]:
+    """The equation for the `well_conditioned` state W x, with T = W⁻¹ and W."""
+    A, B, Q, R, S = equation
+    A, T, W = well_conditioned(A, continuous, (B, _weights(equation)))
+    return Riccati(A, W @ B, symmetric(T.T @ Q @ T), R, T.T @ S), T, W
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def stabilising_solution(equation: Riccati, continuous: bool) -> Float[Array, "n n"]:
     """X, or NaN if there is none or it fails its check. A second choice of units is tried."""
     balanced = state_scale(equation.A, (equation.B, _weights(equation)), continuous)
-    units = jnp.stack([balanced, _cost_units(equation, continuous)])
-    # Only in the second units does the size of an entry show whether it is round-off.
-    floors = jnp.array([0, epsilon(balanced)], balanced.dtype)
+    units = jnp.stack([balanced, cost_units(*equation[:4], continuous)])
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         earlier, tried = carry
         scaled, squares = _in_units(equation, units[tried])
-        X = _solve_checked(scaled, continuous, floors[tried]) / squares
+        X = _solve_checked(scaled, continuous) / squares
         return jnp.where(all_finite(earlier), earlier, X), tried + 1
 
     def unsolved(carry: tuple[Array, Array]) -> Array:
@@ -81,13 +86,6 @@ def stabilising_solution(equation: Riccati, continuous: bool) -> Float[Array, "n
 
 def _weights(equation: Riccati) -> Float[Array, "1 n"]:
     return jnp.sqrt(abs(jnp.diag(jax.lax.stop_gradient(equation.Q))))[None]
-
-
-def equilibrated(equation: Riccati, continuous: bool) -> tuple[Riccati, Float[Array, "n n"]]:
-    """The equation in good units, and the factors that they put on the entries of X."""
-    return _in_units(
-        equation, state_scale(equation.A, (equation.B, _weights(equation)), continuous)
-    )
 
 
 def _in_units(equation: Riccati, states: Float[Array, " n"]) -> tuple[Riccati, Float[Array, "n n"]]:
@@ -101,26 +99,6 @@ def _in_units(equation: Riccati, states: Float[Array, " n"]) -> tuple[Riccati, F
         rescaled(A, states), B / inputs, Q * squares, R / jnp.outer(inputs, inputs), S / inputs
     )
     return scaled, squares
-
-
-def _cost_units(equation: Riccati, continuous: bool) -> Float[Array, " n"]:
-    """Units in which a state costs as much to have as to move.
-
-    Osborne's balancing cannot place a state that is only driven, or only weighted. These units
-    can, and do not depend on those given, but they grade a long chain of states too steeply.
-    """
-    A, B, Q, R, _ = equation
-    speed = nonzero(jnp.sqrt(jnp.sum(abs(A * A.T)) / len(A))) if continuous else 1
-
-    def spread(sizes: Array, coupling: Array) -> Array:
-        """A state that has no size takes one from its neighbours."""
-        return jax.lax.fori_loop(0, len(A), lambda _, s: jnp.where(s > 0, s, coupling @ s), sizes)
-
-    weight = spread(jnp.sqrt(abs(jnp.diag(Q)) / speed), abs(A.T) / speed)
-    effort = jnp.sqrt(abs(jnp.diag(R)) / speed) + weight @ abs(B) / speed
-    reach = spread(abs(B) / speed @ ((effort > 0) / nonzero(effort)), abs(A) / speed)
-    units = nonzero(reach) / nonzero(weight)
-    return power_of_two(jnp.where((reach > 0) & (weight > 0), jnp.sqrt(units), units))
 
 
 def optimal_gain(
@@ -155,18 +133,14 @@ class _Search(NamedTuple):
     going: Bool[Array, ""]
 
 
-def _solve_checked(
-    equation: Riccati, continuous: bool, floor: Float[Array, ""]
-) -> Float[Array, "n n"]:
+def _solve_checked(equation: Riccati, continuous: bool) -> Float[Array, "n n"]:
     eps, zero = epsilon(equation.A), jnp.zeros_like(equation.A)
     restart = _typical_size(equation, continuous) * identity_like(zero)
 
     def correct(now: _Search) -> _Search:
         loop = _closed_loop(equation, now.X, continuous)
         guessed = (now.passes == 0) | (now.passes == 2) & now.restarted  # may not stabilise
-        error = jnp.where(
-            guessed, jnp.inf, _relative_residual(equation, loop, now.X, continuous, floor)
-        )
+        error = jnp.where(guessed, jnp.inf, _relative_residual(equation, loop, now.X, continuous))
         failed = (now.passes == 1) & ~(error < eps**0.25)
         improving = (error < now.least_error / 2) | (error > eps**0.5)
         going = guessed | improving & (error > 4 * eps * len(zero) ** 0.5)
@@ -175,6 +149,7 @@ def _solve_checked(
         X = jax.lax.cond(
             going & ~failed, lambda: now.X + _double(loop, continuous), lambda: restart
         )
+        X = jnp.where(guessed | failed, X, without_round_off(X, now.X))
         return _Search(X, best, least, now.passes + 1, now.restarted | failed, going | failed)
 
     worst = jnp.array(jnp.inf, zero.dtype)
@@ -206,25 +181,15 @@ def _typical_size(equation: Riccati, continuous: bool) -> Float[Array, ""]:
 
 
 def _relative_residual(
-    equation: Riccati,
-    loop: Riccati,
-    X: Float[Array, "n n"],
-    continuous: bool,
-    floor: Float[Array, ""],
+    equation: Riccati, loop: Riccati, X: Float[Array, "n n"], continuous: bool
 ) -> Float[Array, ""]:
     """The residual, as a share of the terms that had to cancel.
 
     A large entry of X could hide a wrong small one, so each is also judged alone, though only
     to three quarters of the digits.
     """
-    A = abs(equation.A) + abs(loop.A)
-    terms = abs(equation.Q) + (
-        2 * symmetric(abs(X) @ A) if continuous else A.T @ abs(X) @ A + abs(X)
-    )
-    overall, alone = (
-        largest(loop.Q) / nonzero(largest(terms)),
-        entrywise_error(loop.Q, terms, floor),
-    )
+    terms = lyapunov_terms(abs(equation.A.T) + abs(loop.A.T), equation.Q, X, continuous)
+    overall, alone = largest(loop.Q) / nonzero(largest(terms)), entrywise_error(loop.Q, terms)
     return jnp.where(alone > epsilon(X) ** 0.75, alone, overall)
 
 
@@ -232,6 +197,8 @@ def _double(equation: Riccati, continuous: bool) -> Float[Array, "n n"]:
     """Solve an equation without a cross term. NaN unless the closed loop's powers vanish."""
     A, B, H, R, _ = equation
     G = symmetric(B @ jnp.linalg.solve(R, B.T))
+    # Pivoting would leave round-off in the rows of states that no weight depends on.
+    weighted = upstream(A, (H != 0).any(axis=1))
     if continuous:
         A, G, H = _to_discrete(A, G, H)
     small = epsilon(A) ** 0.5
@@ -239,6 +206,7 @@ def _double(equation: Riccati, continuous: bool) -> Float[Array, "n n"]:
     def step(carry: tuple) -> tuple:
         A, G, H, _, count = carry
         power, G, H = doubled(A, G, H)
+        H = jnp.where(weighted & weighted[:, None], H, 0)
         # Powers that only halve each pass mean a pole on the boundary.
         return power, G, H, largest(power) <= jnp.minimum(small, largest(A) / 64), count + 1
 

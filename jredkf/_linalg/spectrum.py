@@ -13,7 +13,8 @@ from .._jax.kernel import kernel
 from .._jax.tracing import is_concrete
 from .coordinates import well_conditioned
 from .doubling import cayley, decays, most_doublings, solve_stein
-from .matrices import epsilon, identity_like, nonzero, one_norm, rescaled, safe_svd, state_scale
+from .matrices import epsilon, identity_like, nonzero, one_norm, safe_svd
+from .units import rescaled, state_scale
 
 _QUICK_EIGENVALUES = 150  # beyond this size, try to prove stability by squaring first
 

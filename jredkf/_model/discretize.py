@@ -10,7 +10,8 @@ from .._jax.failure import all_finite, nan_unless, require
 from .._jax.kernel import kernel
 from .._linalg.covariance import is_semidefinite
 from .._linalg.doubling import repeat
-from .._linalg.matrices import identity_like, nonzero, one_norm, rescaled, state_scale, symmetric
+from .._linalg.matrices import identity_like, nonzero, one_norm, symmetric
+from .._linalg.units import rescaled, state_scale
 from .arguments import as_level
 from .checks import check_model
 from .names import named, names_of
@@ -43,7 +44,11 @@ def discretize(model: Model, dt: float) -> Model:
     if isinstance(model, SparseStateSpace):
         return sampled_every(model, dt)
     sampled, finite, consistent = _discretize(derived(model, P0=None), dt)
-    require(finite, f"The model overflows within one step of dt={dt:g}. Check the time unit.")
+    require(
+        finite,
+        f"The model overflows within one step of dt={dt:g}, or is too far from normal for so long "
+        "a step. Check the time unit, or balance the model first, with jredkf.balance.",
+    )
     require(
         consistent,
         f"At dt={dt:g}, S is too large for Q and R. R must be the variance of one reading: "
@@ -101,6 +106,6 @@ def over_steps(
 
     start = first, shares, jax.tree.map(lambda M: shares * M, first)
     (_, _, sums), _ = jax.lax.scan(add_term, start, jnp.arange(2, _SERIES_TERMS + 1, dtype=A.dtype))
-    growth, held, noise = repeat(double, sums, halvings)
+    growth, held, noise = repeat(double, sums, halvings, lambda sums: identity_like(A) + sums[0])
     A = rescaled(identity_like(A) + growth, 1 / scale)
     return A, scale[:, None] * held, None if noise is None else noise * squares

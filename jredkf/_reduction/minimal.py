@@ -14,19 +14,12 @@ from .._jax.records import record
 from .._jax.tracing import is_concrete
 from .._linalg.coordinates import Part
 from .._linalg.doubling import decays
-from .._linalg.matrices import (
-    epsilon,
-    identity_like,
-    nonzero,
-    one_norm,
-    rescaled,
-    safe_svd,
-    state_scale,
-)
+from .._linalg.matrices import epsilon, identity_like, nonzero, one_norm, safe_svd
 from .._linalg.reachable import checked_by_gramian, staircase
 from .._linalg.recurrence import System
 from .._linalg.spectrum import sorted_poles
 from .._linalg.transfer import probe_points, responses_differ
+from .._linalg.units import rescaled, state_scale
 from .._model.arguments import as_count, as_level
 from .._model.checks import check_model, check_proper
 from .._model.names import named, names_of

@@ -1,0 +1,80 @@
+"""Units for the states that suit the solvers, whatever units the model came in."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .graph import spread
+from .matrices import identity_like, largest, nonzero, power_of_two
+
+
+def rescaled(A: Float[Array, "n n"], scale: Float[Array, " n"]) -> Float[Array, "n n"]:
+    """The dynamics of x / scale."""
+    return A * scale / scale[:, None]
+
+
+def state_scale(
+    A: Float[Array, "n n"],
+    ports: tuple[Float[Array, "n m"], Float[Array, "p n"]] | None = None,
+    continuous: bool = False,
+) -> Float[Array, " n"]:
+    """Units for the states in which each drives the others as hard as it is driven.
+
+    Osborne's balancing, with all states moved at once by half steps. The `ports` B and C
+    count as couplings, each input and output at the size of A, whatever its own unit.
+    """
+    A, ports = jax.lax.stop_gradient(jax.tree.map(abs, (A, ports)))
+    coupling = A * (1 - identity_like(A))
+    size = jnp.sqrt(jnp.sum(A * A.T) / max(len(A), 1))  # the same in any units
+    size = nonzero(size) if continuous else jnp.maximum(size, 1)
+    # A one-way coupling has no balance point, so none is shrunk far below the size of A.
+    floor = size if ports is None else size / 4
+
+    def shares(M: Array) -> Array:
+        return size * jnp.sum(M / nonzero(M.sum(axis=0)), axis=1)
+
+    def sweep(carry: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
+        scale, _, count = carry
+        driven, driving = coupling @ scale / scale, (1 / scale) @ coupling * scale
+        if ports is not None:
+            driven += shares(ports[0] / scale[:, None])
+            driving += shares(ports[1].T * scale[:, None])
+        step = jnp.log2(jnp.maximum(driven, floor) / jnp.maximum(driving, floor)) / 4
+        # A step that all connected states share changes no coupling, and need never die out.
+        connected = driven + driving != 0
+        step -= connected * step.sum() / nonzero(connected.sum().astype(step.dtype))
+        return scale * jnp.exp2(step), largest(step), count + 1
+
+    start = (jnp.ones(len(A), A.dtype), jnp.ones((), A.dtype), 0)
+    scale, _, _ = jax.lax.while_loop(lambda c: (c[1] > 0.05) & (c[2] < 200), sweep, start)
+    return power_of_two(scale * 2**0.5)
+
+
+def cost_units(
+    A: Float[Array, "n n"],
+    B: Float[Array, "n m"],
+    Q: Float[Array, "n n"],
+    R: Float[Array, "m m"],
+    continuous: bool,
+) -> Float[Array, " n"]:
+    """Units in which a regulator's state costs as much to have as to move.
+
+    Osborne's balancing cannot place a state that is only driven, or only weighted. These units
+    can, and do not depend on those given, but they grade a long chain of states too steeply.
+    """
+    speed = nonzero(jnp.sqrt(jnp.sum(abs(A * A.T)) / len(A))) if continuous else 1
+    A, B = abs(A) / speed, abs(B) / speed
+
+    def inverse(sizes: Array) -> Array:
+        return (sizes > 0) / nonzero(sizes)
+
+    def between(moved: Array, cost: Array) -> Array:
+        """The geometric mean of `moved` and 1 / `cost`, or whichever is known."""
+        both = jnp.sqrt(moved) * jnp.sqrt(inverse(cost))
+        return jnp.where(both > 0, both, moved + inverse(cost))
+
+    weight = spread(jnp.sqrt(abs(jnp.diag(Q)) / speed), lambda weight: weight @ A)
+    effort = jnp.sqrt(abs(jnp.diag(R)) / speed) + weight @ B
+    reach = spread(B @ inverse(effort), lambda reach: A @ reach)
+    # A state with neither still has a cost, if it drives an unstable one.
+    return power_of_two(spread(between(reach, weight), lambda s: between(A @ s, inverse(s) @ A)))
