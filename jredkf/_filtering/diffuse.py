@@ -166,7 +166,8 @@ def _filtered_rows(model: StateSpace, recorder: _Joint, rows: tuple) -> tuple:
     L, _, units = recorder
     d = len(units)
 
-    def corrected(means: tuple, spreads: tuple, changes: Changes, y: Array) -> tuple:
+    def corrected(row: tuple) -> tuple:
+        means, spreads, changes, y = row
         (x, predicted, innovation), (cross, earlier, var, cov, *_) = means, (*spreads, None)
         mean, var, cov = _Correction.of(x[-d:], cross[-d:], units).moments(
             L @ x, var, cov, L @ cross
@@ -175,7 +176,7 @@ def _filtered_rows(model: StateSpace, recorder: _Joint, rows: tuple) -> tuple:
         innovation = jnp.where(jnp.isnan(y), y, innovation - changes.get("C", model.C) @ moved)
         return mean, var, L @ (predicted + moved), innovation, cov
 
-    return jax.vmap(corrected)(*rows)
+    return jax.lax.map(corrected, rows)  # not vmap: see `Deadlocks` in docs/architecture.md
 
 
 def _padded_targets(model: StateSpace, targets: Targets) -> Float[Array, "q n+d"]:
