@@ -17,6 +17,7 @@ from .._jax.kernel import kernel
 from .._jax.pieces import map_pieces
 from .._jax.tracing import is_outermost
 from .._linalg.matrices import epsilon, identity_like, nonzero, row_dots, symmetric
+from .._linalg.units import completed
 from .._model.noise import noise_terms, state_noise
 from .._model.statespace import StateSpace, derived, diffuse_states
 from .._model.uneven import as_matrices
@@ -59,7 +60,7 @@ def augmented(model: StateSpace, changes: Changes) -> tuple[StateSpace, Changes,
 @kernel(optimise=False)
 def _augmented(model: StateSpace, typical: Changes) -> tuple[StateSpace, Units]:
     N = identity_like(model.A)[:, np.array(diffuse_states(model))]
-    d, units = N.shape[1], jax.lax.stop_gradient(_units(model, typical, N))
+    d, units = N.shape[1], _units(*jax.lax.stop_gradient((model, typical))) @ N
     spread = jnp.vstack([N * units, identity_like(N.T)])
     assert model.P0 is not None
     larger = derived(
@@ -74,7 +75,7 @@ def _augmented(model: StateSpace, typical: Changes) -> tuple[StateSpace, Units]:
     return larger, units
 
 
-def _units(model: StateSpace, typical: Changes, N: Float[Array, "n d"]) -> Units:
+def _units(model: StateSpace, typical: Changes) -> Float[Array, " n"]:
     """A quarter of the digits wider, in variance, than what the clearest reading would leave."""
     if INTERVAL in typical:
         step = as_matrices(model, {INTERVAL: typical[INTERVAL][None]})
@@ -85,8 +86,16 @@ def _units(model: StateSpace, typical: Changes, N: Float[Array, "n d"]) -> Units
     # Growth says nothing of the first readings. This measure of it holds in any units.
     power = jnp.linalg.matrix_power(model.A, 8)
     A = model.A / jnp.maximum(jnp.sum(abs(power * power.T)) / len(power), 1) ** (1 / 16)
-    _, seen = jax.lax.scan(lambda N, _: (A @ N, abs(C @ N)), N, length=len(A))
-    return epsilon(A) ** -0.125 / nonzero((seen / noise[:, None]).max(axis=(0, 1), initial=0))
+
+    def later(C: Array, _: None) -> tuple[Array, Array]:
+        return C @ A, abs(C).max(axis=0, initial=0)
+
+    clearest = jax.lax.scan(later, C / noise[:, None], length=len(A))[1].max(axis=0)
+    # A state that is never seen must still start far wider than its noise, to count as unbounded.
+    assert model.P0 is not None
+    own = jnp.diag(state_noise(model) + jnp.where(jnp.isinf(model.P0), 0, model.P0))
+    sizes = jnp.where(clearest > 0, 1 / nonzero(clearest), jnp.sqrt(abs(own)))
+    return epsilon(A) ** -0.125 * nonzero(completed(sizes, A))
 
 
 class _Correction(NamedTuple):
@@ -167,10 +176,9 @@ def _filtered_rows(model: StateSpace, recorder: _Joint, rows: tuple) -> tuple:
     d = len(units)
 
     def corrected(row: tuple) -> tuple:
-        means, spreads, changes, y = row
-        (x, predicted, innovation), (cross, earlier, var, cov, *_) = means, (*spreads, None)
+        (x, predicted, innovation), (cross, earlier, var, *full), changes, y = row
         mean, var, cov = _Correction.of(x[-d:], cross[-d:], units).moments(
-            L @ x, var, cov, L @ cross
+            L @ x, var, full[0] if full else None, L @ cross
         )
         moved = earlier @ _Correction.of(predicted[-d:], earlier[-d:], units).shift
         innovation = jnp.where(jnp.isnan(y), y, innovation - changes.get("C", model.C) @ moved)

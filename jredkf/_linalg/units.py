@@ -65,16 +65,23 @@ def cost_units(
     speed = nonzero(jnp.sqrt(jnp.sum(abs(A * A.T)) / len(A))) if continuous else 1
     A, B = abs(A) / speed, abs(B) / speed
 
-    def inverse(sizes: Array) -> Array:
-        return (sizes > 0) / nonzero(sizes)
-
-    def between(moved: Array, cost: Array) -> Array:
-        """The geometric mean of `moved` and 1 / `cost`, or whichever is known."""
-        both = jnp.sqrt(moved) * jnp.sqrt(inverse(cost))
-        return jnp.where(both > 0, both, moved + inverse(cost))
-
     weight = spread(jnp.sqrt(abs(jnp.diag(Q)) / speed), lambda weight: weight @ A)
     effort = jnp.sqrt(abs(jnp.diag(R)) / speed) + weight @ B
-    reach = spread(B @ inverse(effort), lambda reach: A @ reach)
+    reach = spread(B @ _inverse(effort), lambda reach: A @ reach)
     # A state with neither still has a cost, if it drives an unstable one.
-    return power_of_two(spread(between(reach, weight), lambda s: between(A @ s, inverse(s) @ A)))
+    return power_of_two(completed(_between(reach, weight), A))
+
+
+def completed(sizes: Float[Array, " n"], A: Float[Array, "n n"]) -> Float[Array, " n"]:
+    """Size the states that have no size by their couplings. One that is coupled to none stays 0."""
+    return spread(sizes, lambda known: _between(abs(A) @ known, _inverse(known) @ abs(A)))
+
+
+def _between(driven: Float[Array, " n"], effect: Float[Array, " n"]) -> Float[Array, " n"]:
+    """The geometric mean of `driven` and 1 / `effect`, or whichever is not zero."""
+    both = jnp.sqrt(driven) * jnp.sqrt(_inverse(effect))
+    return jnp.where(both > 0, both, driven + _inverse(effect))
+
+
+def _inverse(sizes: Float[Array, " n"]) -> Float[Array, " n"]:
+    return (sizes > 0) / nonzero(sizes)

@@ -14,6 +14,7 @@ from .._jax.records import record
 from .._jax.tracing import is_concrete
 from .._linalg.coordinates import Part
 from .._linalg.doubling import decays
+from .._linalg.graph import upstream
 from .._linalg.matrices import epsilon, identity_like, nonzero, one_norm, safe_svd
 from .._linalg.reachable import checked_by_gramian, staircase
 from .._linalg.recurrence import System
@@ -205,13 +206,9 @@ def _with_flags(exact: _Cut, cut: _Cut, harmful: Bool[Array, ""]) -> _Cut:
 @kernel()
 def _connected(model: StateSpace) -> _Cut:
     """The states that lie on a path from an input to an output."""
-    A, links = model.A, (model.A != 0).astype(model.A.dtype)
-
-    def spread(links: Array, ports: Array) -> Array:
-        marks = ports.any(axis=1)
-        return jax.lax.fori_loop(0, len(A), lambda _, m: m | (links @ m.astype(A.dtype) > 0), marks)
-
-    reached, seen = spread(links, driving_inputs(model)), spread(links.T, model.C.T)
+    A = model.A
+    reached = upstream(A.T, driving_inputs(model).any(axis=1))
+    seen = upstream(A, model.C.any(axis=0))
     first = jnp.argsort(~(reached & seen), stable=True)
     T = identity_like(A)[:, first]
     order = jnp.sum(reached & seen, dtype=int)
