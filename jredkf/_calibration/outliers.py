@@ -90,6 +90,12 @@ def _judged(
     """The readings to hide next, those known to be wild, and those known to be real."""
     suspects, wild, real = np.zeros_like(far), np.zeros_like(far), real.copy()
     for first, end in np.flatnonzero(np.diff(far, prepend=False, append=False)).reshape(-1, 2):
+        back = _jump_back(y, miss, first, end, longest)
+        if back and hidden[first:back].all() and not real[max(first - 1, 0) : back].any():
+            suspects[first:back] = wild[first:back] = True
+        first += np.append(wild[first:end], False).argmin()
+        if first == end:
+            continue
         run = slice(first, min(end, first + longest + 1))
         if real[max(first - 1, 0) : run.stop].any():  # the filter is still following a jump
             real[first:end] = True
@@ -104,6 +110,18 @@ def _judged(
         else:
             suspects[run] = wild[run] = True
     return suspects & ~real, wild, real
+
+
+def _jump_back(y: Series, miss: Series, first: int, end: int, longest: int) -> int | None:
+    """Where readings that left at `first` return at a stroke, if they soon do.
+
+    That need not be the `end` of the far ones. While readings are hidden, the prediction grows
+    vague or drifts off, so that the last wild ones look near, or the next good ones far.
+    """
+    near = abs(miss[first : first + 2 * longest]) <= abs(miss[first]) / 2
+    back = first + int(np.append(near, True).argmax())
+    stays = near[back - first : end - first].all()
+    return back if back - first <= longest and stays and _comes_back(y, miss, back) else None
 
 
 def _comes_back(y: Series, miss: Series, end: int) -> bool:
