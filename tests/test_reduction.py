@@ -177,7 +177,7 @@ def test_response_and_norms_agree_with_brute_force(continuous, seed):
     model = stable(seed, continuous)
     assert_allclose(jk.frequency_response(model, W), response(model, W), rtol=1e-9)
     grid = np.append(np.linspace(0, 2 * np.pi, 400), np.logspace(0.8, 9, 100) if continuous else [])
-    best = np.argmax(la.svdvals(response(model, grid))[:, 0])
+    best = np.argmax(np.linalg.svdvals(response(model, grid))[:, 0])
     bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
     peak = minimize_scalar(
         lambda w: -la.norm(response(model, [w])[0], 2), bounds=bounds, options={"xatol": 1e-9}

@@ -7,6 +7,9 @@ from jaxtyping import Array, Float
 from .graph import spread
 from .matrices import identity_like, largest, nonzero, power_of_two
 
+Ports = tuple[Float[Array, "n m"], Float[Array, "p n"]]
+_FAR_APART = 1e3  # mixing states that are nearer than this costs 3 digits at most
+
 
 def rescaled(A: Float[Array, "n n"], scale: Float[Array, " n"]) -> Float[Array, "n n"]:
     """The dynamics of x / scale."""
@@ -14,40 +17,63 @@ def rescaled(A: Float[Array, "n n"], scale: Float[Array, " n"]) -> Float[Array, 
 
 
 def state_scale(
-    A: Float[Array, "n n"],
-    ports: tuple[Float[Array, "n m"], Float[Array, "p n"]] | None = None,
-    continuous: bool = False,
+    A: Float[Array, "n n"], ports: Ports | None = None, continuous: bool = False
 ) -> Float[Array, " n"]:
     """Units for the states in which each drives the others as hard as it is driven.
 
-    Osborne's balancing, with all states moved at once by half steps. The `ports` B and C
-    count as couplings, each input and output at the size of A, whatever its own unit.
+    The `ports` B and C count as couplings, each input and output at the size of A, whatever its
+    own unit. That leaves states with ports of their own free to lie far from the rest, where their
+    links to it look like round-off. So they are also drawn together, in the ports' given units.
     """
     A, ports = jax.lax.stop_gradient(jax.tree.map(abs, (A, ports)))
-    coupling = A * (1 - identity_like(A))
     size = jnp.sqrt(jnp.sum(A * A.T) / max(len(A), 1))  # the same in any units
     size = nonzero(size) if continuous else jnp.maximum(size, 1)
-    # A one-way coupling has no balance point, so none is shrunk far below the size of A.
-    floor = size if ports is None else size / 4
+    coupling, given = A * (1 - identity_like(A)) / size, jnp.ones(len(A), A.dtype)
+    if ports is None or len(A) < 2:
+        return power_of_two(_osborne(coupling, ports, given) * 2**0.5)
+    B, C = ports
+    merged = 0 * B + B.sum(axis=1, keepdims=True), 0 * C + C.sum(axis=0)
+    stages = jax.tree.map(lambda apart, merged: jnp.stack([apart, merged, apart]), ports, merged)
+    scales = jax.lax.scan(lambda s, now: (_osborne(coupling, now, s),) * 2, given, stages)[1][::2]
+    weakness = jax.vmap(lambda scale: _weakness(coupling, ports, scale))(scales)
+    shift = scales[1] / scales[0]
+    better = (weakness[1] < weakness[0]) & (shift.max() > _FAR_APART * shift.min())
+    return power_of_two(jnp.where(better, scales[1], scales[0]) * 2**0.5)
 
-    def shares(M: Array) -> Array:
-        return size * jnp.sum(M / nonzero(M.sum(axis=0)), axis=1)
+
+def _osborne(
+    coupling: Float[Array, "n n"], ports: Ports | None, start: Float[Array, " n"]
+) -> Float[Array, " n"]:
+    """Osborne's balancing, with all states moved at once by half steps."""
+    # A one-way coupling has no balance point, so none is shrunk far below the size of A.
+    floor = 1 if ports is None else 1 / 4
 
     def sweep(carry: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
         scale, _, count = carry
         driven, driving = coupling @ scale / scale, (1 / scale) @ coupling * scale
         if ports is not None:
-            driven += shares(ports[0] / scale[:, None])
-            driving += shares(ports[1].T * scale[:, None])
+            moved, seen = _shares(ports, scale)
+            driven, driving = driven + moved.sum(axis=1), driving + seen.sum(axis=1)
         step = jnp.log2(jnp.maximum(driven, floor) / jnp.maximum(driving, floor)) / 4
         # A step that all connected states share changes no coupling, and need never die out.
         connected = driven + driving != 0
         step -= connected * step.sum() / nonzero(connected.sum().astype(step.dtype))
         return scale * jnp.exp2(step), largest(step), count + 1
 
-    start = (jnp.ones(len(A), A.dtype), jnp.ones((), A.dtype), 0)
-    scale, _, _ = jax.lax.while_loop(lambda c: (c[1] > 0.05) & (c[2] < 200), sweep, start)
-    return power_of_two(scale * 2**0.5)
+    first = (start, jnp.ones((), start.dtype), 0)
+    return jax.lax.while_loop(lambda c: (c[1] > 0.05) & (c[2] < 200), sweep, first)[0]
+
+
+def _shares(ports: Ports, scale: Float[Array, " n"]) -> list[Float[Array, "n _"]]:
+    """Each state's share in each input, and in each output."""
+    scaled = ports[0] / scale[:, None], ports[1].T * scale[:, None]
+    return [M / nonzero(M.sum(axis=0)) for M in scaled]
+
+
+def _weakness(coupling: Float[Array, "n n"], ports: Ports, scale: Float[Array, " n"]) -> Array:
+    """How far the couplings lie from 1, by Curtis and Reid's measure (1972)."""
+    links = jnp.hstack([rescaled(coupling, scale), *_shares(ports, scale)])
+    return jnp.sum(jnp.log(nonzero(links)) ** 2)
 
 
 def cost_units(
