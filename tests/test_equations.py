@@ -47,6 +47,16 @@ def test_lyapunov_for_any_matrix_in_any_units(continuous, seed, radius, defectiv
 
 
 @both_times
+@given(seeds)
+def test_repeated_poles_that_mirror_each_other_are_refused(continuous, seed):
+    """Rounding splits them so far that no two computed poles are mirror images."""
+    J = np.diag([2, 2, *[-2 if continuous else 0.5] * 2, 0.1]) + np.diag([1, 0, 1, 0], 1)
+    T = la.qr(np.random.default_rng(seed).normal(size=(5, 5)))[0]
+    with pytest.raises(ValueError, match="no unique solution"):
+        jk.solve_lyapunov(T @ J @ T.T, np.eye(5), continuous)
+
+
+@both_times
 @given(seeds, st.sampled_from([(1, 0.5), (2, 0.5)]))
 def test_a_singular_lyapunov_equation_is_refused(continuous, seed, poles):
     poles = np.array([*poles, 0.3, 0.2, 0.1])

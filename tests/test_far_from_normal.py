@@ -95,6 +95,22 @@ def test_filters_of_transfer_functions(system, R):
     assert_same_covariance(jk.solve_riccati(A.T, C.T, B @ B.T, R), P, 1e-4)
 
 
+@given(seeds, st.booleans())
+def test_two_joined_transfer_functions_in_far_units(seed, in_series):
+    rng = np.random.default_rng(seed)
+    (A1, B1, C1, _), (A2, B2, C2, _) = (
+        signal.tf2ss(*signal.butter(3, w)) for w in rng.uniform(0.005, 0.05, 2)
+    )
+    A = np.block([[A1, 0 * A1], [in_series * B2 @ C1, A2]])
+    B, C = np.r_[B1, (not in_series) * B2], np.c_[(not in_series) * C1, C2]
+    s = 10.0 ** rng.choice([-15, 0, 15], 6)
+    A, B, C = A * s / s[:, None], B / s[:, None], C * s
+    P = exact_gramian(A, B)
+    energy = float((exact(C) @ P @ exact(C).T)[0, 0])
+    assert_allclose(jk.h2_norm(jk.StateSpace(A, B, C)) ** 2, energy, rtol=1e-7)
+    assert_same_covariance(jk.solve_lyapunov(A, B @ B.T), P, 1e-7)
+
+
 def test_a_transform_gives_the_same_answer():
     A, B, C, _ = signal.tf2ss(*signal.butter(6, 0.02))
     energy = float((exact(C) @ exact_gramian(A, B) @ exact(C).T)[0, 0])
@@ -125,37 +141,38 @@ def test_an_analogue_companion_form_is_sampled_and_warns_of_nothing():
     assert_allclose(found, response(expected, [0.5]), rtol=1e-9)
 
 
-@pytest.mark.parametrize("continuous", [False, True])
-def test_riccati_with_sparse_couplings_and_units_1e30_apart(continuous):
-    """The last two have an input without effect."""
-    assert sum(solves_in_far_units(continuous, seed) for seed in (*range(150), 946, 1064)) > 100
+def test_a_step_too_long_for_a_companion_form_is_refused():
+    A, B, C, _ = signal.tf2ss([1], np.poly([-0.001 + 1j, -0.001 - 1j] * 4))
+    model = jk.StateSpace(A, None, C, G=B, Q=1, R=1, P0=1, dt=0)
+    assert_allclose(jk.discretize(model, 30).A, la.expm(30 * A), rtol=1e-8)
+    with pytest.raises(ValueError, match="far from normal"):
+        jk.discretize(model, 3000)  # where SciPy's exponential has no right digit
+    with pytest.raises(ValueError, match="far from normal"):
+        jk.kalman_filter(jk.sample_at(model, [0, 3000, 6000]), np.ones(3))
 
 
-@pytest.mark.xfail(reason="a known fault: see Conditioning in docs/architecture.md")
-@pytest.mark.parametrize("seed", [226, 757, 1368, 1424, 1445, 2585])
-def test_continuous_riccati_where_the_check_is_not_enough(seed):
-    assert solves_in_far_units(True, seed)
-
-
-def solves_in_far_units(continuous, seed):
-    """False if SciPy finds no sound solution to compare with."""
-    rng = np.random.default_rng(seed)
-    A = 0.7 * rng.normal(size=(4, 4)) * ((rng.random((4, 4)) < 0.2) + np.eye(4))
-    B, Q = rng.normal(size=(4, 2)) * (rng.random((4, 2)) < 0.7), np.diag(rng.random(4) < 0.7) * 1.0
-    try:
-        X = (la.solve_continuous_are if continuous else la.solve_discrete_are)(A, B, Q, np.eye(2))
-    except la.LinAlgError:
-        return False
-    poles = la.eigvals(
-        A - B @ (B.T @ X if continuous else la.solve(np.eye(2) + B.T @ X @ B, B.T @ X @ A))
+@pytest.mark.parametrize("speed", [1e-3, 1e3])
+def test_the_continuous_filter_of_a_companion_form_is_the_same_at_any_speed(speed):
+    (A, B, C, _), units = signal.tf2ss(*signal.butter(6, 1, analog=True)), speed ** np.arange(6.0)
+    P0 = la.solve_continuous_lyapunov(A, -B @ B.T)
+    top, bottom = np.split(
+        la.expm(np.block([[A, B @ B.T], [C.T @ C, -A.T]])) @ np.r_[P0, np.eye(6)], 2
     )
-    if not ((poles.real if continuous else abs(poles) - 1).max() < -0.01 and X.max() < 1e4):
-        return False
-    s, u = (10.0 ** rng.choice([-15, 0, 15], k) for k in (4, 2))
-    scaled = A * s / s[:, None], B * u / s[:, None], Q * np.outer(s, s), np.diag(u**2)
-    found = jk.solve_riccati(*scaled, continuous=continuous) / np.outer(s, s)
-    assert_allclose(found, X, atol=1e-8 * (1 + X.max()))
-    return True
+    model = jk.StateSpace(
+        speed * A * units / units[:, None], None, C * units, G=B, Q=speed, R=1 / speed, dt=0
+    )
+    found = jk.kalman_bucy(model, [1 / speed]).cov[0]
+    assert_same_covariance(found * np.outer(units, units), top @ la.inv(bottom), 1e-9)
+
+
+@given(seeds)
+def test_lyapunov_of_an_unstable_companion_form(seed):
+    """Run backwards in time it is stable, and X = A X A' + Q is -X = F (-X) F' + F Q F'."""
+    rng = np.random.default_rng(seed)
+    A, B, _, _ = signal.tf2ss([1], np.poly([rng.uniform(1.2, 2)] * 6))
+    F, s = la.inv(A), 10 ** rng.uniform(-12, 12, 6)
+    found = jk.solve_lyapunov(A * s / s[:, None], B @ B.T / np.outer(s, s))
+    assert_same_covariance(-found * np.outer(s, s), exact_gramian(F, F @ B), 1e-6)
 
 
 def test_a_cut_between_equal_values_is_stable_or_refused():

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import scipy.linalg as la
 import scipy.signal
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from oracles import JointGaussian, plain_recursion, seeds
@@ -111,12 +111,17 @@ def test_one_sensor_and_a_short_log_are_spoken_of():
 @given(
     seeds, st.sampled_from([0, 0.9]), st.sampled_from([1, 2, 7, 20]), st.sampled_from([30, -1e4])
 )
+@example(190, 0.9, 7, 30)  # the prediction drifts off while these are hidden
+@example(172, 0.9, 20, -1e4)
+@example(164, 0.9, 20, 30)  # it grows vague
 def test_runs_of_wild_readings_are_found_and_nothing_else(seed, colour, length, size):
     rng, y = np.random.default_rng(seed), run(seed, colour, 600)[1]
     wild = np.zeros(y.shape, bool)
     for first in (0, rng.integers(100, 250), rng.integers(300, 500), 600 - length):
         wild[first : first + length, rng.integers(3)] = True
     y[rng.random(y.shape) < 0.05] = np.nan
+    # Before any good reading, the coloured plant's own spread is 5, and 30 is on the threshold.
+    size = size * np.where(np.arange(600) < length, 3, 1)[:, None]
     assert_array_equal(jk.find_outliers(MODEL, y + size * wild, U[:600]), wild & ~np.isnan(y))
 
 

@@ -87,3 +87,17 @@ def test_what_needs_a_finite_prior_says_so():
         jk.simulate(jax.random.key(0), model, 5)
     with pytest.raises(ValueError, match="P0 is not finite"):
         model.replace(P0=-np.inf)
+
+
+def test_many_unknown_states_do_not_hang():
+    """Batched LAPACK calls, side by side, deadlock JAX 0.10 on two cores."""
+    y = np.random.default_rng(0).normal(size=(300, 8))
+    found = jk.kalman_filter(jk.StateSpace(np.eye(8), None, np.eye(8), Q=0, R=1, P0=np.inf), y)
+    assert_allclose(found.mean, np.cumsum(y, axis=0) / np.arange(1, 301)[:, None], atol=1e-9)
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1, 1e12])
+def test_a_state_that_is_never_seen_stays_unbounded_in_any_unit(unit):
+    model = jk.StateSpace([[1, 0], [unit, 1]], None, [1, 0], Q=[1, unit**2], R=1, P0=np.inf)
+    var = jk.kalman_filter(model, np.ones(20)).var
+    assert np.isfinite(var[:, 0]).all() and np.isinf(var[:, 1]).all()

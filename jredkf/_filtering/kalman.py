@@ -26,7 +26,8 @@ from .targets import Targets, of_targets, target_covariance, target_variances
 
 OVERFLOW = (
     "The filter overflowed. An unstable mode that the sensors do not see, or do not see "
-    "during a long gap, grows without bound."
+    "during a long gap, grows without bound. With sample_at, a model that is far from normal can "
+    "also fail over a long interval; jredkf.balance mends that."
 )
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from .._jax.branches import redone
@@ -11,11 +12,12 @@ from .._jax.failure import all_finite, nan_unless
 from .._jax.kernel import precise
 from .coordinates import well_conditioned
 from .doubling import stable_lyapunov
-from .matrices import epsilon, largest, one_norm
+from .matrices import epsilon, one_norm
 from .residuals import entrywise_error, lyapunov_terms, without_round_off
 from .schur import schur_basis
 
 _MOST_REFINEMENTS = 12
+_ROUNDINGS = 256  # of A, as a change of basis or two may have left
 
 
 def lyapunov_solution(
@@ -79,19 +81,26 @@ def _by_substitution(
     Z = schur_basis(jax.lax.complex(A, 0 * A))
     T, one = jnp.triu(Z.conj().T @ A @ Z), jnp.eye(len(A), dtype=Z.dtype)
 
+    def shifted(pole: Array) -> Array:
+        return -T - pole * one if continuous else one - pole * T
+
     def solve(Q: Array) -> Array:
         C = Z.conj().T @ Q @ Z.conj()
 
         def column(done: Array, Y: Array) -> Array:
             k = len(A) - 1 - done
-            later = Y @ T[k]
-            M, known = (-T - T[k, k] * one, later) if continuous else (one - T[k, k] * T, T @ later)
-            return Y.at[:, k].set(jax.scipy.linalg.solve_triangular(M, C[:, k] + known))
+            known = Y @ T[k] if continuous else T @ (Y @ T[k])
+            return Y.at[:, k].set(solve_triangular(shifted(T[k, k]), C[:, k] + known))
 
         return (Z @ jax.lax.fori_loop(0, len(A), column, jnp.zeros_like(C)) @ Z.T).real
 
-    X, poles, size = _refined(solve, A, Q, continuous), jnp.diag(T), one_norm(A)
-    gap = abs(poles + poles[:, None] if continuous else 1 - poles * poles[:, None]).min()
+    def is_regular(pole: Array) -> Array:
+        """Whether no rounding of A could put a pole at this one's mirror image."""
+        probe = jnp.cos(jnp.arange(len(A), dtype=A.dtype)).astype(Z.dtype)
+        for transpose in (2, 0):  # a step of the power method, for the inverse's norm
+            probe = solve_triangular(shifted(pole), probe / jnp.linalg.norm(probe), transpose)
+        size = one_norm(A) if continuous else 1 + abs(pole) * one_norm(A)
+        return _ROUNDINGS * epsilon(A) * size * jnp.linalg.norm(probe) < 1
+
     # A huge X has a small relative residual even where the equation is singular.
-    limit = 16 * epsilon(A) * (size if continuous else 1 + size**2)
-    return nan_unless((gap > limit) & (largest(X) * limit * 16 <= largest(Q)), X)
+    return nan_unless(jax.lax.map(is_regular, jnp.diag(T)).all(), _refined(solve, A, Q, continuous))
