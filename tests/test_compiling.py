@@ -120,6 +120,22 @@ def test_a_refused_option_is_dropped(monkeypatch):
     assert is_traced() and options._refused == {"xla_no_such_option"}
 
 
+WITHOUT_EXTENSIONS = """
+import jax, jax.extend.core, jax.extend.random, jax.interpreters.batching
+
+del jax.extend.core.Primitive, jax.extend.core.ClosedJaxpr, jax.extend.random.threefry_2x32
+del jax.interpreters.batching.fancy_primitive_batchers
+import jredkf as jk
+
+model = jk.StateSpace(0.5, None, 1, Q=1, R=1, P0=1)
+print(float(jk.kalman_filter(model, jk.simulate(jax.random.key(0), model, 3).y).var[0, 0]))
+"""
+
+
+def test_the_filter_outlives_a_change_in_jaxs_extension_interface():
+    assert float(python("-c", WITHOUT_EXTENSIONS)) == pytest.approx(0.5)
+
+
 def test_tracing_is_noticed_without_jax_core(monkeypatch):
     monkeypatch.delattr(jax, "core")
     is_outermost, found = tracing._outermost_test(), []

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._jax.sharding import sum_over
+from .._jax.primitives import sum_over
 from .._linalg.matrices import nonzero
 
 

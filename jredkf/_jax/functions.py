@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+from jax.extend import core
 
 from .kernel import precise
 from .records import record
@@ -40,7 +40,7 @@ class Snapshot:
         if not jax.sharding.get_abstract_mesh().empty:
             # A jaxpr remembers the mesh that it was traced on, and a kernel may have changed that.
             jaxpr = _traced(call, self.bound, *args)[0].jaxpr
-        run = jaxpr_as_fun(ClosedJaxpr(jaxpr, self.constants))
+        run = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, self.constants))
         return jax.tree.unflatten(results, run(*self.bound, *jax.tree.leaves(args)))
 
 
@@ -72,7 +72,7 @@ def keyed(value: Any, use: Callable[..., Any], *args: Any) -> Keyed:
         return Keyed(value, object())
 
 
-def _traced(function: Callable[..., Any], *args: Any) -> tuple[ClosedJaxpr, Any]:
+def _traced(function: Callable[..., Any], *args: Any) -> tuple["core.ClosedJaxpr", Any]:
     def plain(x: Any) -> jax.ShapeDtypeStruct:
         kind = x if isinstance(x, jax.ShapeDtypeStruct) else jax.typeof(x)
         return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
@@ -83,7 +83,7 @@ def _traced(function: Callable[..., Any], *args: Any) -> tuple[ClosedJaxpr, Any]
     return closed, jax.tree.structure(results)
 
 
-def _fingerprint(closed: ClosedJaxpr, results: Any, function: Any, args: tuple) -> Hashable:
+def _fingerprint(closed: "core.ClosedJaxpr", results: Any, function: Any, args: tuple) -> Hashable:
     """Equal only for equal computations. Whatever cannot be compared counts as new."""
     try:
         parts = (results, *_parts(closed.jaxpr))
@@ -110,7 +110,7 @@ def _derivative_parts(function: Callable[..., Any], args: tuple) -> tuple:
     return (*_parts(closed.jaxpr), _values(closed.consts))
 
 
-def _parts(jaxpr: Jaxpr) -> Iterator[Hashable]:
+def _parts(jaxpr: "core.Jaxpr") -> Iterator[Hashable]:
     """The operations in order, with variables numbered as they appear."""
     numbers: dict[Any, int] = {}
 
@@ -118,7 +118,9 @@ def _parts(jaxpr: Jaxpr) -> Iterator[Hashable]:
         return tuple(
             (
                 v.aval,
-                _values([v.val]) if isinstance(v, Literal) else numbers.setdefault(v, len(numbers)),
+                _values([v.val])
+                if isinstance(v, core.Literal)
+                else numbers.setdefault(v, len(numbers)),
             )
             for v in variables
         )
@@ -138,10 +140,10 @@ def _parts(jaxpr: Jaxpr) -> Iterator[Hashable]:
 
 
 def _parameter_parts(value: Any) -> Iterator[Hashable]:
-    if isinstance(value, ClosedJaxpr):
+    if isinstance(value, core.ClosedJaxpr):
         yield _values(value.consts)
         yield from _parts(value.jaxpr)
-    elif isinstance(value, Jaxpr):
+    elif isinstance(value, core.Jaxpr):
         yield from _parts(value)
     elif isinstance(value, tuple | list):
         yield len(value)

@@ -8,9 +8,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jax.sharding import PartitionSpec
+
+from .primitives import relabel
 
 
 def on_plain_types(function: Callable[..., Any], *args: Any) -> Any:
@@ -40,50 +40,11 @@ def _on_one_device(function: Callable[..., Any], *args: Any) -> Any:
     def entering(x: Any) -> Any:
         # A true cast, so that the gradient of a shared argument is summed over the devices.
         x = jax.lax.pcast(x, tuple(axes - _varying(x)), to="varying")
-        return _relabel.bind(x, before=axes, after=frozenset())
+        return relabel(x, before=axes, after=frozenset())
 
     results = function(*jax.tree.map(entering, args))
-    return jax.tree.map(lambda x: _relabel.bind(x, before=frozenset(), after=axes), results)
+    return jax.tree.map(lambda x: relabel(x, before=frozenset(), after=axes), results)
 
 
 def _varying(x: Any) -> frozenset:
     return jax.typeof(x).manual_axis_type.varying
-
-
-def _relabelled_type(x: Any, before: frozenset, after: frozenset) -> Any:
-    # A constant's type names no mesh.
-    sharding = (
-        x.sharding.update(mesh=jax.sharding.get_abstract_mesh())
-        if x.sharding.mesh.empty
-        else x.sharding
-    )
-    return x.update(sharding=sharding, manual_axis_type=x.manual_axis_type.update(varying=after))
-
-
-# The identity, which changes only the axes over which its type says that a value varies.
-# Unlike `pcast`, it goes both ways, and its transpose sums nothing.
-_relabel = Primitive("relabel")
-_relabel.def_impl(lambda x, before, after: x)
-_relabel.def_abstract_eval(_relabelled_type)
-ad.deflinear2(
-    _relabel, lambda dx, _, before, after: [_relabel.bind(dx, before=after, after=before)]
-)
-batching.defvectorized(_relabel)
-mlir.register_lowering(_relabel, lambda _, x, before, after: [x])
-
-
-def sum_over(axis: str, x: Any) -> Any:
-    """`psum` over a named axis of `vmap`. Within `shard_map`, JAX's own refuses such an axis."""
-    return _sum.bind(x, axis=axis)
-
-
-def _batched_sum(batch: Any, values: tuple, places: tuple, axis: str) -> tuple[Any, int | None]:
-    (x,), (place,) = values, places
-    if batch.name != axis:
-        return sum_over(axis, x), place
-    return batch.size * x if place is None else x.sum(place), None
-
-
-_sum = Primitive("sum_over")  # `vmap` replaces it, so it is never differentiated or compiled
-_sum.def_abstract_eval(lambda x, axis: x)
-batching.fancy_primitive_batchers[_sum] = _batched_sum
