@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._filtering.steady import SteadyState, observer, solve_steady_state
+from .._jax.batches import safe_vmap
 from .._jax.branches import choose
 from .._jax.host import on_host
 from .._jax.kernel import kernel
@@ -108,7 +109,7 @@ def _candidates(
         found = Candidate(model, readout, project, settled, own, own_var, excess, stable)
         return found, relative_to_drift(optimal, settled)
 
-    return jax.vmap(candidate)(choices)
+    return safe_vmap(candidate)(choices)
 
 
 def _from_innovations(optimal: OptimalFilter, via: Projection) -> tuple[StateSpace, Readout]:

@@ -6,6 +6,7 @@ import jax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._condense.result import Separated
+from .._jax.batches import safe_vmap
 from .._jax.failure import all_finite, nan_unless, require
 from .._jax.host import namespace, on_device, on_host, zeros
 from .._jax.kernel import kernel
@@ -99,5 +100,5 @@ def _finish(
         exists = all_finite((small._replace(error_ratio=1 / ratio), table))
         return *nan_unless(exists, (small, table)), exists
 
-    small, table, exists = jax.vmap(finish)(scored, ratios)
+    small, table, exists = safe_vmap(finish)(scored, ratios)
     return small, table, all_finite(prior), exists

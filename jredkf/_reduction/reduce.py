@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._jax.batches import safe_vmap
 from .._jax.branches import redone
 from .._jax.failure import all_finite, nan_unless, require
 from .._jax.kernel import kernel
@@ -231,4 +232,4 @@ def _reduce_each(
     size: int,
     method: str,
 ) -> tuple[Reduction, Bool[Array, " k"]]:
-    return jax.vmap(lambda order: _reduce(model, parts, balanced, order, size, method))(orders)
+    return safe_vmap(lambda order: _reduce(model, parts, balanced, order, size, method))(orders)
