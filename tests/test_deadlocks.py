@@ -19,27 +19,36 @@ def old_jax(monkeypatch):
     monkeypatch.setattr(batches, "_CAN_DEADLOCK", True)
 
 
+@jax.custom_jvp
+def inverse(A):
+    return jnp.linalg.inv(A)
+
+
+inverse.defjvps(lambda dA, X, A: -jnp.linalg.solve(A, dA) @ X)
+
+
 def factorisations(A):
-    """Independent calls: plain, in a branch, in a loop, and in a batch of their own."""
+    """Independent calls: plain, in a branch, a loop, a derivative rule and a batch of their own."""
     shared = jnp.linalg.cholesky(2 * jnp.eye(4))
     return {
         "solve": jnp.linalg.solve(A, shared),
         "branch": jax.lax.cond(shared[0, 0] > 0, lambda: jnp.linalg.qr(A)[0], lambda: A),
         "loop": jax.lax.fori_loop(0, 2, lambda _, X: jnp.linalg.inv(X) + A, A),
+        "rule": inverse(A.T),
         "batch": jnp.linalg.eigvalsh(jnp.stack([A + A.T, A @ A.T])),
     }
 
 
 def test_a_safe_vmap_is_a_vmap_without_batched_calls(old_jax):
-    plain, safe = jax.vmap(factorisations), batches.safe_vmap(factorisations)
+    def with_gradient(vmap):
+        mapped = vmap(factorisations)
+        gradient = jax.grad(lambda A: sum((X**3).sum() for X in mapped(A).values()))
+        return jax.jit(lambda A: jax.tree.leaves((mapped(A), gradient(A))))
+
+    plain, safe = with_gradient(jax.vmap), with_gradient(batches.safe_vmap)
     assert side_by_side(jax.make_jaxpr(plain)(MATRICES).jaxpr)
     assert not side_by_side(jax.make_jaxpr(safe)(MATRICES).jaxpr)
-
-    def with_gradient(mapped):
-        gradient = jax.grad(lambda A: sum((X**3).sum() for X in mapped(A).values()))
-        return jax.tree.leaves(jax.jit(lambda A: (mapped(A), gradient(A)))(MATRICES))
-
-    for found, expected in zip(with_gradient(safe), with_gradient(plain), strict=True):
+    for found, expected in zip(safe(MATRICES), plain(MATRICES), strict=True):
         assert_allclose(found, expected, rtol=1e-10, atol=1e-10)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.extend import core
+from jax.extend import core, linear_util
 
 _CAN_DEADLOCK = jax.__version_info__ < (0, 11, 2)
 _FACTORISATIONS = ("cholesky", "eig", "eigh", "geqrf", "lu", "qr", "schur", "svd")
@@ -40,6 +40,10 @@ def _with_loops(code: Any) -> Any:
     if isinstance(code, core.ClosedJaxpr):
         body = _with_loops(code.jaxpr)
         return code if body is code.jaxpr else code.replace(jaxpr=body)
+    if isinstance(code, linear_util.WrappedFun):  # a derivative rule, to be traced when needed
+        return linear_util.wrap_init(
+            lambda *zeros: _with_loops(code.call_wrapped(*zeros)), debug_info=code.debug_info
+        )
     if not isinstance(code, core.JaxprEqn):
         return code
     if code.primitive.name in LAPACK:
