@@ -120,6 +120,12 @@ def test_a_refused_option_is_dropped(monkeypatch):
     assert is_traced() and options._refused == {"xla_no_such_option"}
 
 
+def test_only_a_cpu_gets_the_options(monkeypatch):
+    assert options.with_options(dict, optimise=False)["xla_backend_optimization_level"] == 0
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert options.with_options(dict, optimise=False) == options.with_options(dict) == {}
+
+
 WITHOUT_EXTENSIONS = """
 import jax, jax.extend.core, jax.extend.random, jax.interpreters.batching
 

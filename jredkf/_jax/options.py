@@ -22,6 +22,8 @@ _refused: set[str] = set()
 
 def with_options(attempt: Callable[[Options], Result], optimise: bool = True) -> Result:
     """Call `attempt(options)`. Only a failure pays for finding out which options XLA knows."""
+    if jax.default_backend() != "cpu":  # the level of optimisation would hold for a GPU's code too
+        return attempt(())
     wanted = _options if optimise else _options + _UNOPTIMISED
     tried = tuple(option for option in wanted if option[0] not in _refused)
     try:
