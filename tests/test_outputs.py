@@ -2,7 +2,11 @@
 
 import json
 import os
+import signal
 import stat
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import control
@@ -200,3 +204,73 @@ def test_a_large_json_model_is_refused_before_it_is_parsed(tmp_path, monkeypatch
     path.write_text(path.read_text() + "what no parser would pass")
     with pytest.raises(ValueError, match="3 states.*JREDKF_MAX_STATES"):
         jk.load_model(path)
+
+
+WRITER = """
+import os, resource, signal, sys, warnings
+from pathlib import Path
+import numpy as np
+from jredkf._files.results import write_table
+
+def blocks():
+    yield np.random.default_rng(0).random((2, int(rows), 1))
+    if fault.startswith("SIG"):
+        os.kill(os.getpid(), getattr(signal, fault))
+    yield np.ones((2, 1, 1))
+
+name, rows, fault = sys.argv[1:]
+if fault.isdecimal():
+    resource.setrlimit(resource.RLIMIT_FSIZE, (int(fault), int(fault)))
+try:
+    write_table(Path(name), np.arange(int(rows) + 1.0), ["x"], blocks())
+except OSError as error:
+    sys.exit(f"{error.filename}: {error.strerror}")
+"""
+
+
+def failed_write(folder, name, rows, fault, **variables):
+    """The status and the lines of a process that was to replace a file, and must leave it alone."""
+    (folder / name).write_text("old")
+    done = subprocess.run(
+        [sys.executable, "-B", "-c", WRITER, name, str(rows), str(fault)],
+        cwd=folder,
+        env=os.environ | {"TMPDIR": str(folder)} | variables,
+        capture_output=True,
+        text=True,
+    )
+    assert {path.name: path.read_text() for path in folder.iterdir()} == {name: "old"}
+    return done.returncode, done.stderr.splitlines()
+
+
+@pytest.mark.parametrize(
+    "name, rows, lxml, place",
+    [
+        ("out.csv", 3000, True, "out.csv"),
+        ("out.xlsx", 3000, True, "The workbook's draft in"),
+        ("out.xlsx", 3000, False, "The workbook's draft in"),
+        ("out.xlsx", 2, True, "out.xlsx"),  # the sheet fits, and the archive does not
+    ],
+)
+def test_a_full_disk_is_one_error_that_names_the_place(tmp_path, name, rows, lxml, place):
+    pytest.importorskip("resource", reason="only Unix limits a file's size")
+    status, (line,) = failed_write(tmp_path, name, rows, 2000, OPENPYXL_LXML=str(lxml))
+    assert status == 1 and line.startswith(place) and line.endswith("File too large")
+
+
+@pytest.mark.skipif(os.name != "posix", reason="only Unix lets a process catch these signals")
+@pytest.mark.parametrize(
+    "name, fault, status", [("out.xlsx", "SIGTERM", 143), ("out.csv", "SIGHUP", 129)]
+)
+def test_a_signal_during_a_write_leaves_no_draft(tmp_path, name, fault, status):
+    assert failed_write(tmp_path, name, 100, fault) == (status, [])
+
+
+def test_a_write_leaves_the_handlers_of_signals_as_they_were(tmp_path):
+    for own in (signal.SIG_IGN, signal.SIG_DFL):
+        before = signal.signal(signal.SIGTERM, own)
+        with replacing(tmp_path / "out.csv"):
+            assert (signal.getsignal(signal.SIGTERM) == own) == (own == signal.SIG_IGN)
+        assert signal.signal(signal.SIGTERM, before) == own
+    with ThreadPoolExecutor() as pool:
+        pool.submit(write_table, tmp_path / "out.csv", DATES, ["x0"], BLOCKS).result()
+    assert (tmp_path / "out.csv").read_text().startswith("time,x0,x0_std")

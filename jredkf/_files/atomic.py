@@ -4,14 +4,16 @@ import errno
 import os
 import re
 import shutil
+import signal
 import stat
 import sys
 import tempfile
+import threading
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NoReturn
 
 from .matrix_market import matrix_files
 
@@ -61,8 +63,35 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     """
     descriptor = descriptor_of(path)
     is_stream = descriptor is not None or (path.exists() and not path.is_file())
-    with _sent(path, descriptor) if is_stream else _renamed(path) as file:
-        yield file
+    try:
+        with _exiting_cleanly(), _sent(path, descriptor) if is_stream else _renamed(path) as file:
+            yield file
+    except OSError as error:
+        if error.errno and not error.filename:  # a failed write, as on a full disk, names no file
+            error.filename = str(path)
+        raise
+
+
+@contextmanager
+def _exiting_cleanly() -> Iterator[None]:
+    """Turn SIGTERM and SIGHUP into `SystemExit`, so that drafts are deleted on the way out.
+
+    A program's own handlers stay. Python lets only the main thread set one.
+    """
+
+    def leave(number: int, _: object) -> NoReturn:
+        raise SystemExit(128 + number)  # the status that a shell gives to a signal
+
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    is_main = threading.current_thread() is threading.main_thread()
+    taken = [number for number in numbers if is_main and signal.getsignal(number) == signal.SIG_DFL]
+    try:
+        for number in taken:
+            signal.signal(number, leave)
+        yield
+    finally:
+        for number in taken:
+            signal.signal(number, signal.SIG_DFL)
 
 
 @contextmanager

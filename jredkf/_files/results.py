@@ -1,9 +1,14 @@
 """Writing columns of results against time, in the format that the file's name promises."""
 
 import csv
+import errno
 import io
+import os
+import tempfile
+import zipfile
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -123,10 +128,34 @@ def _write_workbook(
     titles = [cell(sheet, printable(name)) for name in ("time" + zone, *names)]
     for title in titles:
         title.data_type = "s"  # and never a formula
-    sheet.append(titles)
-    for stamp, row in zip(time, rows, strict=True):
-        sheet.append([_cell(value) for value in (stamp, *row)])
-    book.save(file)
+    with _drafting(sheet):
+        sheet.append(titles)
+        for stamp, row in zip(time, rows, strict=True):
+            sheet.append([_cell(value) for value in (stamp, *row)])
+    # After a failure, `book.save` leaves its archive open, which later prints a traceback.
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+        extra("openpyxl.writer.excel").ExcelWriter(book, archive).save()
+
+
+@contextmanager
+def _drafting(sheet: Any) -> Iterator[None]:
+    """Close the sheet, which openpyxl drafts in the temporary folder, whatever happens.
+
+    If that folder is full, lxml raises an error of its own, such as IO_ENOSPC, for the `OSError`.
+    """
+    try:
+        yield
+        sheet.close()
+    except Exception as error:
+        code = getattr(error, "errno", None) or getattr(errno, str(error).removeprefix("IO_"), None)
+        if not isinstance(code, int):
+            raise
+        draft = f"The workbook's draft in {tempfile.gettempdir()}"
+        raise OSError(code, os.strerror(code), draft) from None
+    finally:
+        for _ in range(2):  # a failure in closing the rows leaves the file itself open
+            with suppress(Exception):
+                sheet.close()
 
 
 def _cell(value: Any) -> Any:
