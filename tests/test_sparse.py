@@ -13,6 +13,7 @@ from oracles import plain_recursion, seeds
 
 import jredkf as jk
 from jredkf._condense import sparse
+from jredkf._linalg import sparse_lu
 from jredkf._model.sparse import as_sparse_targets
 
 SIDE, N, DT = 17, 289, 2e-3
@@ -289,6 +290,19 @@ def test_pardiso_gives_the_same_model(monkeypatch):
     for name in ("convection", "constrained"):
         found = projected(as_sparse(CASES[name]), TARGETS)
         assert_same_filter(found, dense(CASES[name], NODES[TARGETS]))
+
+
+def test_superlu_takes_over_where_pardiso_fails_and_not_where_the_matrix_is_singular(monkeypatch):
+    pytest.importorskip("pypardiso", reason="the pardiso extra is not installed")
+    monkeypatch.setenv("JREDKF_SOLVER", "pardiso")
+    flow = sp.diags_array([-11.0, 2, 9], offsets=[-1, 0, 1], shape=(12, 12))  # cell Péclet 20
+    x = np.random.default_rng(0).normal(size=(12**3, 2))
+    for shift in (0, 0.03, 0.3, 3):
+        K = sp.kronsum(sp.kronsum(flow, flow), flow) + shift * sp.eye_array(12**3)
+        assert_allclose(sparse_lu.Factors(K).solve(K @ x), x, atol=1e-8)
+    monkeypatch.delattr(sparse_lu, "_superlu")  # which could take hours on a large mesh
+    with pytest.raises(np.linalg.LinAlgError):
+        sparse_lu.Factors(plate(film=0)["A"])
 
 
 def held_by_a_multiplier():

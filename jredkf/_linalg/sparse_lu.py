@@ -11,6 +11,7 @@ import scipy.sparse.linalg
 from jaxtyping import Float
 
 _WORTH_LOADING_MKL = 20_000  # unknowns; below this, SuperLU is done before MKL has loaded
+_BACKWARD_ERROR = 1e-11  # a hundred times the 1e-13 to which PARDISO raises a vanishing pivot
 
 
 class Factors:
@@ -20,7 +21,9 @@ class Factors:
         self.matrix = sp.csr_array(matrix)
         if not (abs(self.matrix).sum(axis=0).all() and abs(self.matrix).sum(axis=1).all()):
             raise np.linalg.LinAlgError("A row or a column is zero.")
-        self.solve, self.nbytes = (_pardiso if _use_pardiso(self.matrix) else _superlu)(self.matrix)
+        self.solve, self.nbytes = (
+            _use_pardiso(self.matrix) and _pardiso(self.matrix) or _superlu(self.matrix)
+        )
         # Neither library notices a matrix that is singular but for round-off. Then a solution
         # is huge, or its residual is.
         rows, pivots = abs(self.matrix).sum(axis=1), abs(self.matrix.diagonal())
@@ -68,16 +71,27 @@ def _superlu(matrix: sp.csr_array) -> Solver:
     return factors.solve, 12 * factors.nnz
 
 
-def _pardiso(matrix: sp.csr_array) -> Solver:
+def _pardiso(matrix: sp.csr_array) -> Solver | None:
+    """None if it fails. It fixes its pivots beforehand, which a strong flow can defeat."""
     import weakref
 
     import pypardiso
 
     solver, rows = pypardiso.PyPardisoSolver(size_limit_storage=np.inf), sp.csr_matrix(matrix)
-    solver.factorize(rows)
 
     def solve(columns: np.ndarray) -> np.ndarray:
         return solver.solve(rows, columns).reshape(columns.shape)
 
     weakref.finalize(solve, solver.free_memory, everything=True)
+    sizes = abs(matrix).sum(axis=1)
+    probe = sizes * np.random.default_rng(0).normal(size=len(sizes))
+    try:
+        solver.factorize(rows)
+        x = solve(probe)
+    except pypardiso.pardiso_wrapper.PyPardisoError:
+        return None
+    # A singular matrix passes this test of the backward error, and so is not factorised again.
+    with np.errstate(all="ignore"):
+        if not abs((matrix @ x - probe) / sizes).max() <= _BACKWARD_ERROR * abs(x).max() < np.inf:
+            return None
     return solve, 12 * abs(int(solver.get_iparm(18)))  # the entries of the factors
