@@ -70,6 +70,21 @@ def test_dates_count_in_seconds_and_bad_times_are_named(tmp_path):
         jk.sample_at(SPRING.replace(dt=1), dates)
 
 
+@pytest.mark.parametrize(
+    "times, seconds",
+    [
+        (np.array(["1400-01-01", "2000-01-01"], "M8[D]"), 219_145 * 86_400),
+        (np.array(["1700-01-01", "2200-01-01"], "M8[ns]"), 182_621 * 86_400),
+        (np.array(["1400", "1401"], "M8[Y]"), 365 * 86_400),
+        (pd.Series(np.array(["1400-01-01", "2000-01-01"], "M8[s]")), 219_145 * 86_400),
+        (np.array(["2024-05-01T00:00:00", "2024-05-01T00:00:00.000000003"], "M8[ns]"), 3e-9),
+        (np.array([-1500, 10**13], "m8[ms]"), 1e10 + 1.5),
+    ],
+)
+def test_dates_keep_their_interval_however_long_or_short(times, seconds):
+    assert_allclose(jk.sample_at(SPRING, times).changes["interval"], [seconds, 0], rtol=1e-15)
+
+
 @pytest.mark.parametrize("dt", [0, 0.5])
 def test_a_load_and_an_offset_have_the_size_and_memory_asked_for(dt):
     plain = jk.StateSpace(0.5 if dt else -1, [[1, 2]], 1, [[0, 3]], Q=0, R=1, dt=dt)

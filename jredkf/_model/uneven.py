@@ -52,8 +52,7 @@ def _as_numbers(times: Any) -> Any:
     """Known times are subtracted in float64, where a large origin costs least."""
     if is_concrete(times):
         if getattr(getattr(times, "dtype", None), "kind", "") in ("M", "m"):
-            stamps = np.ravel(np.asarray(times, f"{times.dtype.kind}8[ns]"))
-            times = ((stamps - stamps[:1]) / np.timedelta64(1, "s")).tolist()
+            times = _in_seconds(times).tolist()
         times = as_array(
             "times", times.tolist() if hasattr(times, "tolist") else times, np.dtype(float)
         )
@@ -64,6 +63,15 @@ def _as_numbers(times: Any) -> Any:
     if not len(times):
         raise ValueError("times is empty.")
     return times
+
+
+def _in_seconds(times: Any) -> Float[np.ndarray, " T"]:
+    """From the first stamp. Nanoseconds overflow after 292 years, so whole seconds count apart."""
+    kind = times.dtype.kind
+    stamps = np.ravel(np.asarray(times, f"{kind}8[{getattr(times.dtype, 'unit', 'generic')}]"))
+    whole = stamps.astype(f"{kind}8[s]")
+    part = (stamps.astype(np.result_type(stamps, whole)) - whole) / np.timedelta64(1, "s")
+    return (whole - whole[:1]) / np.timedelta64(1, "s") + (part - part[:1])
 
 
 def as_matrices(model: StateSpace, changes: Changes) -> Changes:
