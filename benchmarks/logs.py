@@ -4,15 +4,18 @@
 
 Each reading is made in a fresh process, after its imports. The time is the least of the repeats.
 The memory is the rise of the peak resident size, which needs Linux or macOS.
+Last comes the growth of the time on damaged files, where a pattern could backtrack.
 """
 
 import argparse
+import contextlib
 import re
 import resource
 import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +23,7 @@ import pandas as pd
 
 KINDS = ("numeric times", "ISO dates", "preamble and gaps")
 PREAMBLE = "Serial:\n4455667\nSite,Pond\n"
+PIECES = ("1", '"', '",', "1:", " ", "a,", '"a\n', "time\n", "1,a\nb,c\n")
 
 
 def write(path: Path, kind: str, rows: int) -> None:
@@ -57,6 +61,18 @@ def measure(reader: str, kind: str, path: Path) -> list[float]:
     return [float(word) for word in subprocess.check_output(command).split()]
 
 
+def seconds_on_repeats(piece: str, count: int) -> float:
+    """To read or refuse a file that holds `piece` so many times over."""
+    from jredkf import read_log
+
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        (path := Path(folder, "log.csv")).write_text("time,a\n" + piece * count + "x\n0,1\n")
+        start = time.perf_counter()
+        with contextlib.suppress(ValueError):
+            read_log(path)
+        return time.perf_counter() - start
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=1_000_000)
@@ -77,6 +93,13 @@ def main() -> None:
         ours, theirs = np.min(runs, axis=0)
         costs = [f"{seconds:.2f} s, {size / 1e6:.0f} MB" for seconds, size in (ours, theirs)]
         print("|", " | ".join([kind, *costs, *(f"{ratio:.2f}" for ratio in ours / theirs)]), "|")
+    print("\n| Repeated text | 3,000 times | 30,000 times | Ratio |\n|---|---|---|---|")
+    for piece in PIECES:
+        few, many = (
+            min(seconds_on_repeats(piece, count) for _ in range(options.repeats))
+            for count in (3000, 30_000)
+        )
+        print(f"| `{piece!r}` | {few:.3f} s | {many:.3f} s | {many / few:.1f} |")
     return None
 
 

@@ -11,7 +11,8 @@ from oracles import matrices, plain_recursion, response, seeds, steady_error
 from plants import in_units, rod, sampled, second_difference, structure
 
 import jredkf as jk
-from jredkf._condense import dense
+from jredkf._condense import dense, filters
+from jredkf._ensembles import monte_carlo
 from jredkf._reduction.hankel import _balanced_at_low_rank
 
 N, TARGETS, RNG = 200, [3, 77, 198], np.random.default_rng(0)
@@ -125,11 +126,20 @@ def test_a_model_that_cannot_shrink_comes_back_whole():
         assert np.array_equal(whole.model.A, model.A) and np.array_equal(whole.lift, np.eye(40))
 
 
-def test_targets_of_a_large_model_are_those_of_its_full_filter_and_smoother():
+def recorded_calls(monkeypatch, module, name):
+    """The list that gets the arguments of each call of that function."""
+    calls, function = [], getattr(module, name)
+    monkeypatch.setattr(module, name, lambda *args: calls.append(args) or function(*args))
+    return calls
+
+
+def test_targets_of_a_large_model_are_those_of_its_full_filter_and_smoother(monkeypatch):
     model = jk.StateSpace(**ROD)
     y, u = log_of(model, 120)
-    for run in (jk.kalman_filter, jk.kalman_smoother):
+    for run, core in ((jk.kalman_filter, "filter_states"), (jk.kalman_smoother, "smooth_states")):
+        calls = recorded_calls(monkeypatch, filters, core)
         found, full = run(model, y, u, targets=TARGETS), run(model, y, u)
+        assert calls[0][0].n_states < N / 2 and calls[1][0].n_states == N
         assert_allclose(found.mean, np.asarray(full.mean)[:, TARGETS], atol=1e-8)
         assert_allclose(found.var, np.asarray(full.var)[:, TARGETS], rtol=1e-7)
 
@@ -177,9 +187,11 @@ def test_a_condensed_ensemble_has_the_same_runs(name, monkeypatch):
         options = {"runs": 2, "steps": 64, "u": u, "targets": TARGETS, "keep": True}
         return jk.monte_carlo(jax.random.key(0), model, model, **options).runs
 
+    calls = recorded_calls(monkeypatch, monte_carlo, "run_batch")
     quick = runs()
     never_condense(monkeypatch)
     full = runs()
+    assert len(calls[0][1].prior_root) < N / 2 and len(calls[1][1].prior_root) == N
     assert_allclose((quick.truth - full.truth) / full.var**0.5, 0, atol=1e-6)
     assert_allclose((quick.y - full.y) / np.diag(matrices(model).R) ** 0.5, 0, atol=1e-6)
 

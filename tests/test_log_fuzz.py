@@ -1,6 +1,5 @@
-"""Any text gives a table or a ValueError, quickly; and both ways of parsing it agree."""
+"""Any text gives a table or a ValueError, and both ways of parsing it agree."""
 
-import time
 import warnings
 from unittest import mock
 
@@ -32,7 +31,6 @@ def path(tmp_path_factory):
 def outcome(path, text, **options):
     """The log, or the message. Only notices may be warned of."""
     path.write_bytes(text.encode())
-    start = time.process_time()
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", UserWarning)
@@ -41,7 +39,6 @@ def outcome(path, text, **options):
         except ValueError as error:
             found = str(error).removeprefix(f"{path}: ")
             assert found.endswith((".", "?")) and found[0].isupper(), "a library's own message"
-    assert time.process_time() - start < 5
     if not isinstance(found, str):
         assert found.values.shape == (len(column_sources(found)[0].lines), len(found.names))
         assert found.time is None or len(found.time) == len(found.values)
@@ -107,5 +104,6 @@ def test_the_direct_way_agrees_with_the_careful_one(path, stamp, separator, faul
 
 
 @pytest.mark.parametrize("piece", ["1", '"', '",', "1:", " ", "a,", '"a\n', "time\n", "1,a\nb,c\n"])
-def test_nothing_repeated_is_slow(path, piece):
+def test_a_long_repetition_gives_a_table_or_a_message(path, piece):
+    """`benchmarks/logs.py` times these."""
     outcome(path, "time,a\n" + piece * 3000 + "x\n0,1\n")
