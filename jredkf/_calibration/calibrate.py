@@ -9,6 +9,7 @@ from .._condense.dense import default_tol, may_shrink, separate, shrink
 from .._condense.stand_in import StandIn, check_sparse_run, stand_in
 from .._filtering.diffuse import with_finite_prior
 from .._model.checks import as_targets
+from .._model.labelled import log_by_name
 from .._model.progress import Progress
 from .._model.sparse import SparseStateSpace, as_sparse_targets
 from .._model.statespace import StateSpace
@@ -45,6 +46,7 @@ def calibrate(
     """
     if isinstance(model, TimeVarying):
         raise TypeError("calibrate needs a constant model. For uneven times, use estimate_log.")
+    y, u = log_by_name(model, y, u)
     small: Any = None
     if isinstance(model, SparseStateSpace):
         check_sparse_run(model, y, u)

@@ -10,6 +10,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._model.arguments import as_count, as_level
+from .._model.labelled import column_places
+from .._model.names import names_of
+from .._model.varying import constant_part
 from .._online.gate import LONGEST
 from .residuals import Passes
 
@@ -36,8 +39,13 @@ def find_outliers(
     threshold, longest = as_level("threshold", threshold), as_count("longest", longest, 1)
     if not threshold:
         raise ValueError("threshold must be greater than zero.")
-    wild = wild_readings(Passes.of_sensors(model, y, u), threshold, longest)
-    return wild[:, 0] if np.ndim(y) == 1 else wild
+    found = wild_readings(Passes.of_sensors(model, y, u), threshold, longest)
+    places = column_places("y", y, names_of(constant_part(model)).sensors)
+    if places is None:
+        return found[:, 0] if np.ndim(y) == 1 else found
+    wild = np.zeros(y.shape, bool)
+    wild[:, places] = found
+    return wild
 
 
 def wild_readings(

@@ -17,9 +17,10 @@ from .._filtering.targets import target_variances
 from .._jax.host import on_host
 from .._jax.tracing import is_outermost
 from .._linalg.matrices import row_dots
+from .._model.labelled import log_by_name
 from .._model.noise import noise_terms
 from .._model.statespace import StateSpace
-from .._model.varying import Changes, checked_run
+from .._model.varying import Changes, checked_run, constant_part
 from .._reduced_filter.filter import Readout
 
 Rows = Float[np.ndarray, "T p"]
@@ -70,6 +71,7 @@ class Passes:
     @staticmethod
     def of_sensors(model: Any, y: Any, u: Any) -> "Passes":
         """From a user's arguments."""
+        y, u = log_by_name(constant_part(model), y, u)
         model, changes, y, u = checked_run(sensors_only(model), u, y=y)
         model, no_targets = smallest(model, changes, on_host(model.C)[:0])
         return Passes(model, changes, y, u, no_targets)

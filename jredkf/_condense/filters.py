@@ -13,6 +13,7 @@ from .._filtering.smoother import smooth_states
 from .._jax.failure import require
 from .._jax.host import on_device, on_host
 from .._model.checks import as_targets, check_proper
+from .._model.labelled import log_by_name
 from .._model.sparse import SparseStateSpace, as_sparse_targets
 from .._model.statespace import StateSpace, diffuse_states
 from .._model.varying import (
@@ -20,6 +21,7 @@ from .._model.varying import (
     Changes,
     TimeVarying,
     checked_run,
+    constant_part,
     noise_on_states,
     with_changes,
 )
@@ -86,6 +88,7 @@ def log_likelihood(
     model: StateSpace | SparseStateSpace | TimeVarying, y: Any, u: Any = None
 ) -> Float[Array, ""]:
     """The log density of the readings that are present. Keeps nothing per step."""
+    y, u = log_by_name(constant_part(model), y, u)
     run = checked_run(sensors_only(model), u, y=y)
     if diffuse_states(run[0]):
         total, status = diffuse_likelihood(*run)
@@ -106,7 +109,7 @@ def _in_parallel(run: Any, model: StateSpace, *arguments: Any) -> tuple[Any, Any
 
 def _prepared(model: Any, y: Any, u: Any, targets: Any) -> tuple:
     """The checked model, its changes, y, u, targets and feedthrough, condensed where that pays."""
-    D = None
+    (y, u), D = log_by_name(constant_part(model), y, u), None
     if isinstance(model, SparseStateSpace):
         check_sparse_run(model, y, u)
         model, targets, D, _ = stand_in(model, as_sparse_targets(model, targets))

@@ -8,10 +8,11 @@ from jaxtyping import PRNGKeyArray
 from .._model import simulate as dense
 from .._model.arguments import as_count
 from .._model.checks import as_inputs, check_sampled
+from .._model.labelled import inputs_by_name
 from .._model.simulate import Simulation
 from .._model.sparse import SparseStateSpace, as_sparse_targets
 from .._model.statespace import StateSpace
-from .._model.varying import TimeVarying
+from .._model.varying import TimeVarying, constant_part
 from .stand_in import stand_in
 
 
@@ -22,6 +23,7 @@ def simulate(
 
     Without `u`, the inputs are zero. A sparse model runs on its projection for the whole field.
     """
+    u = inputs_by_name(constant_part(model), u)
     if not isinstance(model, SparseStateSpace):
         return dense.simulate(key, model, steps, u)
     check_sampled(model)

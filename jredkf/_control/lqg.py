@@ -14,6 +14,7 @@ from .._linalg.riccati import Riccati, solve_in_any_basis
 from .._linalg.spectrum import is_stable, sorted_poles
 from .._model.arguments import check_choice
 from .._model.checks import check_model, check_noise, check_proper, promoted
+from .._model.names import named, names_of
 from .._model.noise import NO_STEADY_STATE, estimation_equation, is_sound
 from .._model.statespace import StateSpace, check_same_clock, derived
 from .lqr import Regulator, lqr, regulator_equation
@@ -29,7 +30,7 @@ def lqg(model: StateSpace, Q: Any, R: Any, S: Any = None, *, form: str = "predic
     """
     check_noise(model)
     check_choice("form", form, ("predictor", "filter"))
-    model = promoted(derived(model, P0=None), Q, R, S)
+    model = promoted(named(derived(model, P0=None), names_of(model)), Q, R, S)
     equation, current = regulator_equation(model, Q, R, S), form == "filter" and model.dt > 0
     controller, has_filter, posed = _lqg(model, equation, lqr(model, Q, R, S), current)
     require(has_filter, NO_STEADY_STATE)

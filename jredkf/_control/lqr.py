@@ -14,6 +14,8 @@ from .._linalg.riccati import Riccati, optimal_gain, solve_in_any_basis
 from .._linalg.riccati_flow import riccati_flow
 from .._model.arguments import as_count, as_intervals, as_symmetric
 from .._model.checks import check_model, promoted
+from .._model.labelled import by_name
+from .._model.names import names_of
 from .._model.statespace import StateSpace
 from .equations import as_equation, no_stabilising_solution
 
@@ -49,7 +51,7 @@ def lqr(
         )
     if final is not None and steps is None and times is None:
         raise ValueError("final needs a finite horizon: give steps or times.")
-    model = promoted(model, Q, R, S, final)
+    model, final = promoted(model, Q, R, S, final), by_name("final", final, "xx", names_of(model))
     equation, dtype = regulator_equation(model, Q, R, S), model.A.dtype
     final = as_symmetric("final", 0 if final is None else final, model.n_states, dtype)
     steps = None if steps is None else as_count("steps", steps, 1)
@@ -63,7 +65,8 @@ def lqr(
 def regulator_equation(model: StateSpace, Q: Any, R: Any, S: Any) -> Riccati:
     if not model.n_inputs:
         raise ValueError("The model has no inputs B to control it with.")
-    return as_equation(model.A, model.B, Q, R, S)
+    weights = zip("QRS", (Q, R, S), ("xx", "uu", "xu"), strict=True)
+    return as_equation(model.A, model.B, *(by_name(*each, names_of(model)) for each in weights))
 
 
 def has_minimum(equation: Riccati, X: Float[Array, "n n"], continuous: bool) -> Bool[Array, ""]:

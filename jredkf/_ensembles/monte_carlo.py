@@ -17,6 +17,8 @@ from .._jax.records import record
 from .._jax.tracing import is_concrete
 from .._model.arguments import as_count, as_levels
 from .._model.checks import as_targets, check_filterable, check_proper, check_sampled, promoted
+from .._model.labelled import by_name, check_same_order
+from .._model.names import Names, names_of
 from .._model.sparse import SparseStateSpace, as_sparse_targets
 from .._model.sparse_arguments import SparseRows
 from .._model.statespace import StateSpace
@@ -115,6 +117,9 @@ def monte_carlo(
 
 
 def _checked_study(model: Any, filt: Any, steps: int, u: Any, targets: Any, dropout: Any) -> Study:
+    check_same_order(model, filt)
+    names = Names(*(own or other for own, other in zip(*map(names_of, (model, filt)), strict=True)))
+    u, dropout = by_name("u", u, "-u", names), by_name("dropout", dropout, "y-", names)
     if isinstance(filt, ReducedFilter):
         if targets is not None:
             raise ValueError("A reduced filter has its own targets; leave targets out.")

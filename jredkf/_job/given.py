@@ -3,7 +3,8 @@
 import csv
 import dataclasses
 import os
-from collections.abc import Iterable
+import warnings
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,7 +19,7 @@ from .._files.models import Model, model_for_work
 from .._files.precision import widened
 from .._model.arguments import as_level
 from .._model.checks import as_targets, check_model, check_noise
-from .._model.names import named, names_of
+from .._model.names import named, names_of, shortened
 from .._model.sparse import SparseStateSpace, as_sparse_targets
 from .._model.statespace import MATRICES, StateSpace
 
@@ -80,6 +81,14 @@ def given_columns(model: Model, outputs: Any, inputs: Any) -> tuple[Any, Any]:
         None if labels is None else list(labels)
         for labels in (model.sensor_names, model.input_names)
     ]
+    for role, given, labels in zip(("outputs", "inputs"), (outputs, inputs), own, strict=True):
+        keys = _keys(given, labels or []) if isinstance(given, str | Collection) else []
+        if labels and keys != labels and set(keys) == set(labels):
+            warnings.warn(
+                f"--{role} (in Python, {role}=) has the model's own names in another order than "
+                f"its {shortened(labels)}. They are used as given; leave it out to match by name.",
+                stacklevel=3,
+            )
     return own[0] if outputs is None else outputs, own[1] if inputs is None else inputs
 
 

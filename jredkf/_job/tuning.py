@@ -9,6 +9,8 @@ import scipy.sparse as sp
 
 from .._files.models import Model
 from .._filtering.diffuse import with_finite_prior
+from .._model.labelled import by_name
+from .._model.names import Names
 from .._model.progress import Progress
 from .._model.statespace import StateSpace
 from .._model.varying import constant_part, with_changes
@@ -24,6 +26,7 @@ def tuned(
     plant: Model, records: Records, rest: Rest, resolution: Any, status: Progress
 ) -> tuple[Model, dict[str, str]]:
     """The model with a scale on Q and each variance of R fitted, and rows for the summary."""
+    resolution = by_name("resolution", resolution, "y-", Names(sensors=tuple(records.sensors)))
     floor, order = _steps(resolution, plant.n_outputs) ** 2 / 12, None
     if isinstance(plant, StateSpace) and plant.n_states > _FULL_UP_TO:
         order = min(plant.n_states, _REDUCED_ORDER + unstable_count(plant, None, None))

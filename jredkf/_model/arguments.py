@@ -20,14 +20,14 @@ def common_dtype(*values: Any) -> np.dtype:
     """The widest float among the arrays given. Lists, scalars and integers adapt to it."""
     typed = [value for value in values if not getattr(value, "weak_type", False)]
     kinds = [getattr(v, "dtype", None) for v in typed] + [
-        k for v in typed if _is_frame(v) for k in v.dtypes
+        k for v in typed if is_frame(v) for k in v.dtypes
     ]
     found = [k for k in kinds if isinstance(k, np.dtype) and jnp.issubdtype(k, jnp.floating)]
     widest = max((dtype.itemsize for dtype in found), default=8)
     return jax.dtypes.canonicalize_dtype(np.float64 if widest >= 8 else np.float32)
 
 
-def _is_frame(value: Any) -> bool:
+def is_frame(value: Any) -> bool:
     return hasattr(value, "to_numpy") and hasattr(value, "columns")
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._jax.tracing import is_concrete
 from .arguments import as_array, as_matrix, check_finite, check_shape, common_dtype
+from .labelled import by_name
 from .names import named, names_of, numbered
 from .sparse import SparseStateSpace
 from .statespace import StateSpace, diffuse_states
@@ -119,6 +120,7 @@ def as_targets(model: StateSpace, targets: Any) -> Any:
     n, dtype = model.n_states, model.A.dtype
     if targets is None:
         return np.eye(n, dtype=dtype)
+    targets = by_name("targets", targets, "-x", names_of(model))
     targets = numbered("targets", targets, names_of(model).states)
     xp = np if is_concrete(targets) else jnp
     chosen = xp.asarray(targets.toarray() if hasattr(targets, "toarray") else targets)

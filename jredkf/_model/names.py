@@ -22,7 +22,7 @@ class Names(NamedTuple):
     sensors: Labels = None
 
     @staticmethod
-    def checked(given: tuple[Any, Any, Any], sizes: tuple[int, int, int]) -> "Names":
+    def checked(given: tuple[Any, ...], sizes: tuple[int | None, ...] = (None,) * 3) -> "Names":
         return Names(*map(_as_labels, ARGUMENTS, given, sizes))
 
     @property
@@ -67,22 +67,24 @@ def named(thing: Thing, names: Names) -> Thing:
     return thing
 
 
-def _as_labels(argument: str, value: Any, size: int) -> Labels:
+def _as_labels(argument: str, value: Any, size: int | None) -> Labels:
     if value is None:
         return None
     labels = [value] if isinstance(value, str) or not np.iterable(value) else list(value)
     if isinstance(value, set | frozenset) or not all(isinstance(s, str) and s for s in labels):
         raise ValueError(f"{argument} must be a list of texts, none of them empty.")
-    if len(labels) != size:
+    if size is not None and len(labels) != size:
         raise ValueError(f"{argument} has {len(labels)} names, but the model needs {size}.")
     if twice := [label for label, count in Counter(labels).items() if count > 1]:
         raise ValueError(f"{argument} has {twice[0]!r} twice.")
-    return tuple(map(str, labels)) or None
+    return tuple(map(str, labels)) if labels or size is None else None
 
 
 def numbered(argument: str, keys: Any, labels: Labels) -> Any:
     """`keys`, with each name replaced by its place among the `labels`."""
     listed = [keys] if isinstance(keys, str) else keys
+    if getattr(keys, "ndim", 1) > 1:  # a frame of weights would list its columns' labels
+        return keys
     kind = getattr(getattr(keys, "dtype", None), "kind", "O")
     if kind not in "OUT" or not np.iterable(listed) or not any(isinstance(k, str) for k in listed):
         return keys

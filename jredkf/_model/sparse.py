@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from jaxtyping import Float
 
 from .arguments import as_level, check_shape
+from .labelled import by_name, matrices_by_name
 from .limits import check_limit
 from .names import HasStates, Names, name_lines, names_of, numbered
 from .sparse_arguments import Sparse, as_rows, as_sparse, as_sparse_covariance
@@ -72,6 +73,9 @@ class SparseStateSpace(HasStates):
         sensor_names: Any = None,
     ) -> None:
         check_limit("SPARSE_STATES", max(getattr(A, "shape", ()), default=0), "A")
+        names = Names.checked((state_names, input_names, sensor_names))
+        A, B, C, D, E = matrices_by_name(names, A=A, B=B, C=C, D=D, E=E)
+        G, R, x0, P0 = matrices_by_name(names, G=G, R=R, x0=x0, P0=P0)
         A = as_sparse("A", A, ("n", "n"))
         n, dtype = A.shape[0], np.dtype(float)
         check_shape("A", A, (n, n), "It must be square.")
@@ -94,9 +98,7 @@ class SparseStateSpace(HasStates):
             sampled=False,
             _structure=None,
             _condensed={},
-            _names=Names.checked(
-                (state_names, input_names, sensor_names), (n, B.shape[1], C.shape[0])
-            ),
+            _names=Names.checked(names, (n, B.shape[1], C.shape[0])),
         )
 
     @property
@@ -206,6 +208,7 @@ def _with(model: SparseStateSpace, **fields: Any) -> SparseStateSpace:
 
 def as_sparse_targets(model: SparseStateSpace, targets: Any) -> Sparse:
     """As `as_targets`."""
+    targets = by_name("targets", targets, "-x", names_of(model))
     rows = as_rows("targets", numbered("targets", targets, model.state_names), model.n_states)
     if not rows.shape[0]:
         raise ValueError("targets is empty; pass None to estimate every state.")

@@ -13,6 +13,7 @@ from .._linalg.coordinates import Part
 from .._linalg.covariance import is_semidefinite
 from .._linalg.matrices import symmetric
 from .arguments import as_array, as_level, as_matrix, as_square, as_symmetric, common_dtype
+from .labelled import check_same_order, matrices_by_name
 from .limits import check_limit
 from .names import HasStates, Names, name_lines, named, names_of
 
@@ -63,6 +64,9 @@ class StateSpace(HasStates):
         input_names: Any = None,
         sensor_names: Any = None,
     ) -> None:
+        if any(names := Names.checked((state_names, input_names, sensor_names))):
+            A, B, C, D, G = matrices_by_name(names, A=A, B=B, C=C, D=D, G=G)
+            R, S, x0, P0 = matrices_by_name(names, R=R, S=S, x0=x0, P0=P0)
         dtype = common_dtype(A, B, C, D, G, Q, R, S, x0, P0)
         shape = (len(A),) if isinstance(A, list | tuple) else getattr(A, "shape", ())
         check_limit("STATES", max(shape, default=0), "A")
@@ -85,9 +89,7 @@ class StateSpace(HasStates):
         self.__dict__.update(zip(MATRICES, fields, strict=True), dt=as_level("dt", dt))
         if diffuse:
             self.__dict__.update(_diffuse=diffuse)
-        if any(
-            names := Names.checked((state_names, input_names, sensor_names), (n, B.shape[1], p))
-        ):
+        if any(names := Names.checked(names, (n, B.shape[1], p))):
             self.__dict__.update(_names=names)
 
     @property
@@ -227,6 +229,7 @@ def check_same_clock(a: StateSpace, b: StateSpace) -> None:
 
 def _parallel(a: StateSpace, b: StateSpace, sign: int) -> StateSpace:
     check_same_clock(a, b)
+    check_same_order(a, b)
     if a.D.shape != b.D.shape:
         raise ValueError(
             f"The models need the same (outputs, inputs); got {a.D.shape} and {b.D.shape}."

@@ -17,6 +17,7 @@ from .._jax.tracing import is_concrete
 from .._linalg.covariance import is_semidefinite
 from .arguments import as_array, check_finite, check_shape, common_dtype
 from .checks import as_inputs, as_readings, check_discrete, check_filterable, check_noise, promoted
+from .labelled import by_name
 from .names import named, names_of
 from .noise import is_sound, noise_terms, with_noise_on_states
 from .statespace import StateSpace, derived
@@ -46,6 +47,8 @@ class TimeVarying:
             )
         if model.P0 is None and changes.keys() & {"A", "G", "Q"}:
             raise ValueError("Changing dynamics have no stationary covariance: give the model P0.")
+        if "R" in changes:
+            changes["R"] = by_name("R", changes["R"], "-y", names_of(model))
         model = promoted(model, *changes.values())
         dtype, steps = common_dtype(model.A), np.shape(next(iter(changes.values())))[:1] or ("T",)
         changes = {k: _as_series(model, k, v, steps[0], dtype) for k, v in changes.items()}

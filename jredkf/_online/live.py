@@ -27,6 +27,7 @@ from .._jax.tracing import is_concrete
 from .._linalg.matrices import identity_like, row_dots
 from .._model.arguments import as_count, as_level, check_shape, unmasked
 from .._model.checks import check_filterable, promoted
+from .._model.labelled import inputs_by_name, log_by_name
 from .._model.noise import NO_PRIOR, noise_terms
 from .._model.statespace import StateSpace, diffuse_states
 from .._model.varying import INTERVAL, TimeVarying, checked_run, constant_part
@@ -105,6 +106,7 @@ def filter_chunk(
     With a `gate`, such as 6, a reading that lies so many deviations from its prediction counts as
     missing. After 20 in a row its sensor is believed again, so none is locked out.
     """
+    y, u = log_by_name(constant_part(filt), y, u)
     filt, state = _checked(filt, state, y, u)
     if gate is not None:
         return _gated(filt, state, y, u, as_level("gate", gate))
@@ -164,7 +166,7 @@ def filter_step(
         check_shape(name, row, (width,), "For several steps, use filter_chunk.")
         return row[None] if hasattr(value, "dtype") or not is_concrete(value) else [row.tolist()]
 
-    model = _own_model(filt)
+    model, (y, u) = _own_model(filt), log_by_name(constant_part(filt), y, u)
     y, u = one_row("y", y, model.n_outputs), None if u is None else one_row("u", u, model.n_inputs)
     state, result = filter_chunk(filt, state, y, u, gate=gate)
     return state, _first_row(result)
@@ -190,6 +192,7 @@ class _WithReadings(NamedTuple):
 
 def forecast(filt: AnyFilter, state: FilterState, steps: int, u: Any = None) -> Forecast:
     """Look `steps` steps past the last reading taken in, under the planned inputs `u`."""
+    u = inputs_by_name(constant_part(filt), u)
     filt, state = _checked(filt, state, u)
     model = _own_model(filt)
     y = np.full((as_count("steps", steps, 1), model.n_outputs), np.nan, model.A.dtype)

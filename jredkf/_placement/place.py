@@ -22,7 +22,8 @@ from .._jax.tracing import is_outermost
 from .._linalg.matrices import row_dots
 from .._model.arguments import as_count, as_levels
 from .._model.checks import check_model, check_sampled
-from .._model.names import numbered
+from .._model.labelled import by_name
+from .._model.names import names_of, numbered
 from .._model.progress import Progress, reporting
 from .._model.sparse import SparseStateSpace
 from .._model.sparse_arguments import Sparse, as_rows
@@ -99,7 +100,10 @@ def place_sensors(
     if model.Q is None:
         raise ValueError("The model has no process noise Q, so there is no error to make least.")
     given = {"candidates": candidates, "targets": targets}
-    candidates, targets = (numbered(name, keys, model.state_names) for name, keys in given.items())
+    candidates, targets = (
+        numbered(name, by_name(name, keys, "-x", names_of(model)), model.state_names)
+        for name, keys in given.items()
+    )
     rows, L = (
         as_rows("candidates", candidates, model.n_states),
         as_rows("targets", targets, model.n_states),

@@ -13,6 +13,8 @@ from .._jax.kernel import kernel
 from .._jax.records import record
 from .._linalg.recurrence import System
 from .._model.checks import as_inputs, check_filterable, promoted
+from .._model.labelled import check_same_order, inputs_by_name
+from .._model.names import names_of
 from .._model.sparse import SparseStateSpace
 from .._model.statespace import StateSpace, derived
 from .._reduction.parts import NO_SPLIT, unstable_count
@@ -49,6 +51,8 @@ def filter_error(
     transform, `unstable` defaults to the design model's number.
     """
     check_filter(filt)
+    check_same_order(model, filt)
+    u = inputs_by_name(model if names_of(model).inputs else filt, u)
     model, filt = with_dense_plant(model, filt)
     check_filterable(model)
     check_fits(model, filt)

@@ -25,6 +25,7 @@ from .._model.checks import (
     check_sampled,
     promoted,
 )
+from .._model.labelled import inputs_by_name
 from .._model.names import named, names_of, target_names
 from .._model.progress import Progress, reporting
 from .._model.sparse import SparseStateSpace, as_sparse_targets
@@ -171,6 +172,7 @@ def _for_any_plant(
     progress: Progress | None,
 ) -> ReducedFilter:
     check_choice("method", method, tuple(VARIANTS))
+    u = inputs_by_name(model, u)
     if not isinstance(model, SparseStateSpace):
         request = _checked(model, orders, method, targets, u, unstable, margin)
         with reporting(progress or (None if method == "optimal" else _silent)) as report:

@@ -20,6 +20,7 @@ from .._jax.records import record
 from .._jax.tracing import is_concrete
 from .._linalg.matrices import row_dots
 from .._model.checks import as_inputs, as_readings, promoted
+from .._model.labelled import log_by_name
 from .._model.noise import noise_terms
 from .._model.varying import checked_run
 from .exact_start import LONGEST, exact_problem, exact_readings, readings_taken, with_exact_start
@@ -46,6 +47,7 @@ def estimate(filt: ReducedFilter, y: Any, u: Any = None, *, smooth: bool = False
     of the condensed plant that the filter holds.
     """
     check_filter(filt)
+    y, u = log_by_name(filt, y, u)
     filt = promoted(filt, y, u)
     return _smoothed(filt, y, u) if smooth else run_reduced(filt, y, u)[0]
 

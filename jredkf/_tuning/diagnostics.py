@@ -21,6 +21,7 @@ from .._jax.records import record
 from .._jax.tracing import is_outermost
 from .._linalg.matrices import nonzero, row_dots
 from .._model.arguments import as_count
+from .._model.labelled import log_by_name
 from .._model.names import Names, named, names_of
 from .._model.sparse import SparseStateSpace
 from .._model.statespace import StateSpace
@@ -116,6 +117,7 @@ def diagnose(
     A test is flagged if it is significant (1 % over all of them) and also large enough to
     matter (0.05). Given a reduced filter, this tests its small model, and so its order too.
     """
+    y, u = log_by_name(constant_part(model), y, u)
     names = Names(sensors=names_of(constant_part(model)).sensors)
     if isinstance(model, ReducedFilter):
         check_single(model)

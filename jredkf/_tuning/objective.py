@@ -1,6 +1,6 @@
 """The negative log-likelihood of some records, as a function of one flat vector."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from .._condense.filters import log_likelihood
 from .._jax.kernel import kernel
 from .._jax.tracing import is_concrete
-from .._model.arguments import unmasked
+from .._model.labelled import log_by_name
 from .._model.statespace import StateSpace
 from .._model.varying import TimeVarying, checked_run, constant_part
 
@@ -54,7 +54,7 @@ def evaluate_each(objective: Objective, thetas: Float[Array, "points k"]) -> Poi
 def as_records(model: StateSpace | TimeVarying, y: Any, u: Any) -> tuple[Any, Any]:
     """One record or several, stacked. Short ones are padded with missing readings."""
     p = constant_part(model).n_outputs
-    y = unmasked(y)
+    y = list(y) if isinstance(y, Sequence) else y
     listed = isinstance(y, list) and len(y) > 0
     first = np.shape(y[0]) if listed else np.shape(y)[1:]
     if not (len(first) == 2 or (listed and p == 1 and first[:1] > (1,))):
@@ -63,9 +63,8 @@ def as_records(model: StateSpace | TimeVarying, y: Any, u: Any) -> tuple[Any, An
         u = [None] * len(y)
     if len(u) != len(y):
         raise ValueError(f"y has {len(y)} records, so u needs {len(y)} too; it has {len(u)}.")
-    logs = [
-        checked_run(model, inputs, y=readings)[2:] for readings, inputs in zip(y, u, strict=True)
-    ]
+    logs = [log_by_name(constant_part(model), *log) for log in zip(y, u, strict=True)]
+    logs = [checked_run(model, inputs, y=readings)[2:] for readings, inputs in logs]
     xp, longest = np if is_concrete(logs) else jnp, max(len(log[0]) for log in logs)
     y, u = (
         xp.stack([xp.pad(a, ((0, longest - len(a)), (0, 0)), constant_values=fill) for a in series])

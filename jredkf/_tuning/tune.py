@@ -18,6 +18,7 @@ from .._jax.kernel import kernel
 from .._jax.tracing import is_concrete, is_outermost
 from .._model.arguments import as_count, as_levels, check_choice
 from .._model.checks import check_filterable, check_proper, check_sampled, promoted
+from .._model.labelled import by_name
 from .._model.names import named, names_of
 from .._model.progress import reporting
 from .._model.sparse import SparseStateSpace
@@ -72,6 +73,7 @@ def tune(
         check_choice(name, kind, ("scale", "diag", "full", None))
     if Q is None and R is None:
         raise ValueError("Q and R are both None, so there is nothing to tune.")
+    R_floor = by_name("R_floor", R_floor, "y-", names_of(constant_part(model)))
     if isinstance(model, SparseStateSpace):
         search = {"optimizer": optimizer, "max_steps": max_steps, "progress": progress}
         return tune_sparse(model, y, u, (Q, R), (Q_floor, R_floor), search, order, unstable)
@@ -150,7 +152,7 @@ def tune_sparse(
         )
     order = 0 if order is None else as_count("order", order, 1, model.n_states)
     sizes = StateSpace(0, np.zeros((1, model.n_inputs)), np.zeros((p, 1)), Q=0, R=0)
-    y, u = as_records(sizes, y, u)
+    y, u = as_records(named(sizes, names_of(model).ports), y, u)
     Q_floor, R_floor = (
         as_levels(f"{name}_floor", floor, size, y.dtype)
         for name, floor, size in zip("QR", floors, (g, p), strict=True)
