@@ -101,3 +101,91 @@ def test_a_state_that_is_never_seen_stays_unbounded_in_any_unit(unit):
     model = jk.StateSpace([[1, 0], [unit, 1]], None, [1, 0], Q=[1, unit**2], R=1, P0=np.inf)
     var = jk.kalman_filter(model, np.ones(20)).var
     assert np.isfinite(var[:, 0]).all() and np.isinf(var[:, 1]).all()
+
+
+def flat_prior_likelihood(X, V, y):
+    """Of y = X b + noise of covariance V, with a flat prior on b."""
+    W = X.T @ np.linalg.solve(V, X)
+    rest = y - X @ np.linalg.solve(W, X.T @ np.linalg.solve(V, y))
+    volume = np.linalg.slogdet(2 * np.pi * V)[1] + np.linalg.slogdet(W)[1]
+    return -(volume + rest @ np.linalg.solve(V, rest)) / 2
+
+
+def live_likelihood(models, y):
+    state, total = jk.initial_state(models[0]), 0
+    for model, reading in zip(models, y, strict=True):
+        state, now = jk.filter_step(model, state, reading)
+        total += float(now.log_likelihood)
+    return total
+
+
+@pytest.mark.parametrize(
+    "dtype, offset, atol, late",
+    [(np.float64, 1e11, 1e-3, 0), (np.float64, 1e11, 1e-3, 270), (np.float32, 3e4, 0.1, 0)],
+)
+def test_an_offset_and_a_slope_in_the_readings_change_no_likelihood(dtype, offset, atol, late):
+    """The bars allow for the readings' own rounding: 1.5e-5 and 2e-3 deviations each."""
+    k, rng = np.arange(300), np.random.default_rng(0)
+    noise = np.cumsum(0.3 * rng.normal(size=300)) + rng.normal(size=300)
+    y = np.where(k < late, np.nan, offset * (1 + k / 1e3) + noise).astype(dtype)
+    model = jk.StateSpace(np.array([[1, 1], [0, 1]], dtype), None, [1, 0], R=1, P0=np.inf)
+
+    def expected(q):
+        V = (q * np.minimum.outer(k, k) + np.eye(300))[late:, late:]
+        return flat_prior_likelihood(np.vander(k, 2)[late:], V, (y - offset * (1 + k / 1e3))[late:])
+
+    def likelihood(q):
+        return jk.log_likelihood(model.replace(Q=q * np.array([1, 0], dtype)), y)
+
+    value, gradient = jax.jit(jax.value_and_grad(likelihood))(dtype(0.09))
+    given = model.replace(Q=[0.09, 0])
+    found = [likelihood(0.09), value, jk.kalman_filter(given, y).log_likelihood]
+    assert_allclose([*found, live_likelihood([given] * 300, y)], expected(0.09), atol=atol, rtol=0)
+    assert_allclose(gradient, slope(expected, 0.09), atol=10 * atol)
+
+
+@given(seeds)
+@settings(max_examples=5)
+def test_live_likelihoods_add_up_when_the_model_changes(seed):
+    rng = np.random.default_rng(seed)
+    steps, R, y = 10 ** rng.uniform(-1, 2, 6), 10 ** rng.uniform(-2, 2, 6), rng.normal(size=6)
+    models = [
+        jk.StateSpace([[1, step], [0, 1]], None, [1, 0], Q=0, R=variance, P0=np.inf)
+        for step, variance in zip(steps, R, strict=True)
+    ]
+    expected = flat_prior_likelihood(np.vander(np.cumsum(steps) - steps, 2), np.diag(R), y)
+    assert_allclose(live_likelihood(models, y), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("run", [jk.kalman_filter, jk.kalman_smoother, jk.log_likelihood])
+def test_a_wait_for_the_first_reading_changes_nothing_or_is_refused(run):
+    A, Q = np.eye(3) + np.eye(3, k=1), [1e-2, 1e-4, 1e-4]
+    model, y = jk.StateSpace(A, None, [1, 0, 0], Q=Q, R=1, P0=np.inf), np.cos(np.arange(10))
+    waited = run(model, np.r_[np.full(1000, np.nan), y])
+    for ours, theirs in zip(*map(jax.tree.leaves, (waited, run(model, y))), strict=True):
+        assert_allclose(*(a[-7:] if a.ndim else a for a in (ours, theirs)), rtol=1e-5)
+    with pytest.raises(ValueError, match="The first 10,000 rows have no reading"):
+        run(model, np.r_[np.full(10_000, np.nan), y])
+
+
+@pytest.mark.parametrize("origin", [0, 1e8, 1e9, 1.7e9, 1.7e12])
+def test_a_large_regressor_gets_its_true_bar_or_an_infinite_one(origin):
+    k = np.arange(60.0)
+    y = 3 + 0.1 * k + np.random.default_rng(1).normal(size=60)
+    C = np.stack([np.ones(60), origin + k], 1)[:, None]
+    model = jk.TimeVarying(jk.StateSpace(np.eye(2), None, C[0], Q=[0.01, 0], R=1, P0=np.inf), C=C)
+    X, weight = np.c_[np.ones(60), k], np.linalg.inv(np.eye(60) + 0.01 * np.minimum.outer(k, k))
+    found, cov = jk.kalman_smoother(model, y), np.linalg.inv(X.T @ weight @ X)
+    if origin > 1e9:
+        assert np.isinf(found.var).all()
+    else:
+        assert_allclose(found.mean[:, 1], (cov @ X.T @ weight @ y)[1], rtol=1e-4)
+        assert_allclose(found.var[:, 1], cov[1, 1], rtol=1e-4)
+
+
+def test_live_rows_under_a_large_offset_are_the_batch_ones_also_while_unbounded():
+    model, y, u = case(0, 20)
+    whole, state = jk.kalman_filter(model, y + 1e8, u), jk.initial_state(model)
+    for k in range(20):
+        state, now = jk.filter_step(model, state, y[k] + 1e8, u[k])
+        assert_allclose([now.mean, now.var], [whole.mean[k], whole.var[k]], rtol=1e-7)

@@ -23,7 +23,8 @@ from .._model.statespace import StateSpace, derived, diffuse_states
 from .._model.uneven import as_matrices
 from .._model.varying import INTERVAL, Changes, noise_on_states
 from .backward import SmootherResult
-from .kalman import FilterResult, Nothing, Status, filter_log, filter_states
+from .driver import Filtered
+from .kalman import FilterResult, Nothing, Status, filter_log, filter_states, starting_point
 from .schedule import Steps
 from .smoother import smooth_states
 from .step import Gains
@@ -31,14 +32,17 @@ from .stepwise import Belief, Update
 from .targets import Targets, target_covariance, target_variances
 
 _PIECE = 256  # steps between looks at whether the start is known, and can be left behind
+_SHORT_WAIT = 64  # rows without a reading, which are not worth a pass to check
 Units = Float[Array, " d"]
 
 
-def augmented(model: StateSpace, changes: Changes) -> tuple[StateSpace, Changes, Units]:
-    """The model of [x; δ]."""
+def augmented(
+    model: StateSpace, changes: Changes, units: Units | None = None
+) -> tuple[StateSpace, Changes, Units]:
+    """The model of [x; δ]. A live filter keeps its `units`, even if the model changes."""
     d, changes = len(diffuse_states(model)), on_host(changes)
     typical = {name: abs(series).mean(axis=0) for name, series in changes.items()}
-    larger, units = _augmented(model, typical)
+    larger, units = _augmented(model, typical, units)
     padding = {"A": (d, d), "B": (d, 0), "G": (d, 0), "C": (0, d)}
     if INTERVAL in changes:  # for the sake of `as_matrices`
         larger = noise_on_states(larger)
@@ -58,9 +62,12 @@ def augmented(model: StateSpace, changes: Changes) -> tuple[StateSpace, Changes,
 
 
 @kernel(optimise=False)
-def _augmented(model: StateSpace, typical: Changes) -> tuple[StateSpace, Units]:
+def _augmented(
+    model: StateSpace, typical: Changes, units: Units | None
+) -> tuple[StateSpace, Units]:
     N = identity_like(model.A)[:, np.array(diffuse_states(model))]
-    d, units = N.shape[1], _units(*jax.lax.stop_gradient((model, typical))) @ N
+    d = N.shape[1]
+    units = _units(*jax.lax.stop_gradient((model, typical))) @ N if units is None else units
     spread = jnp.vstack([N * units, identity_like(N.T)])
     assert model.P0 is not None
     larger = derived(
@@ -200,12 +207,13 @@ def continue_diffuse(
     y: Any,
     u: Any,
     start: Belief | None,
+    units: Units | None,
     full_cov: bool,
     targets: Targets = None,
 ) -> tuple[FilterResult, Belief, Status]:
     """`filter_states`, with beliefs about [x; δ]."""
     return _continued(
-        *augmented(model, changes), y, u, start, full_cov, _padded_targets(model, targets)
+        *augmented(model, changes, units), y, u, start, full_cov, _padded_targets(model, targets)
     )
 
 
@@ -223,15 +231,61 @@ def _continued(
     found, status = filter_log(larger, changes, y, u, start, recorder)
     rows = found.means, found.spreads, changes, y
     *means, cov = map_pieces(lambda piece: _filtered_rows(larger, recorder, piece), rows, _PIECE)
-    total = found.log_likelihood + _divided_out(found.belief, units)[1].log_likelihood
-    if start is not None:
-        total -= _divided_out(start, units)[1].log_likelihood
+    total, belief = _log_likelihood(larger, changes, units, y, u, start, found)
     mean, var, predicted, innovation = means
-    return (
-        on_device(FilterResult(mean, var, predicted, innovation, total, cov)),
-        found.belief,
-        status,
+    return on_device(FilterResult(mean, var, predicted, innovation, total, cov)), belief, status
+
+
+def _log_likelihood(
+    larger: StateSpace,
+    changes: Changes,
+    units: Units,
+    y: Any,
+    u: Any,
+    start: Belief | None,
+    found: Filtered,
+) -> tuple[Float[Array, ""], Belief]:
+    """Of the rows that the filter has taken in since `start`, and the belief to go on with.
+
+    If δ proves to lie far out in its prior, as under a large offset, the sum holds a huge square
+    that dividing out the prior must cancel. So the rows are filtered again, with the prior centred
+    on δ's estimate. A transform cannot see whether that is needed, and always does it.
+    """
+    correction = _divided_out(found.belief, units)[1]
+    centre = on_host(correction.shift)
+    if not is_outermost(found) or epsilon(centre) ** (2 / 3) * np.sum(centre**2) > 1:
+        start = _centred(starting_point(larger, start).belief, correction.shift)
+        found = filter_log(larger, changes, y, u, start, Nothing())[0]
+        correction = _divided_out(found.belief, units)[1]
+    before = 0 if start is None else _divided_out(start, units)[1].log_likelihood
+    return found.log_likelihood + correction.log_likelihood - before, found.belief
+
+
+@kernel(optimise=False)
+def _centred(belief: Belief, centre: Float[Array, " d"]) -> Belief:
+    """The belief, had δ's prior mean been `centre`. δ then counts from there."""
+    d, centre = len(centre), jax.lax.stop_gradient(centre)
+    return belief._replace(
+        mean=(belief.mean + belief.cov.cov[:, -d:] @ centre).at[-d:].add(-centre)
     )
+
+
+def _from_the_start(model: StateSpace, changes: Changes, y: Any, u: Any) -> tuple:
+    """`augmented`, for a whole log. Refuses a wait in which noise would drown the unknown start."""
+    larger, changes, units = augmented(model, changes)
+    known = is_outermost((larger, changes, y, u))
+    if known and (wait := int(np.isnan(y).all(axis=1).argmin())) > _SHORT_WAIT:
+        certain = derived(larger, P0=np.zeros_like(larger.A))
+        rows: tuple[Changes, Any, Any] = jax.tree.map(lambda a: a[:wait], (changes, y, u))
+        noise = np.diag(filter_log(certain, *rows, None, Nothing())[0].belief.cov.cov)
+        # Beyond this, a state that is still unbounded would pass for bounded: see `moments`.
+        limit = epsilon(units) ** -0.4 * np.asarray(units) ** 2
+        if (noise[list(diffuse_states(model))] > limit).any():
+            raise ValueError(
+                f"The first {wait:,} rows have no reading, and the noise that builds up in them is "
+                "too large for an unknown start to be worked out. Leave those rows out."
+            )
+    return larger, changes, units
 
 
 def filter_diffuse(
@@ -239,8 +293,9 @@ def filter_diffuse(
 ) -> tuple[FilterResult, Status]:
     """On known values, the plain filter takes over once every direction is bounded."""
     if not is_outermost((model, changes, y, u, targets)):
-        return continue_diffuse(model, changes, y, u, None, full_cov, targets)[::2]
-    (larger, wider, units), L = augmented(model, changes), _padded_targets(model, targets)
+        return continue_diffuse(model, changes, y, u, None, None, full_cov, targets)[::2]
+    larger, wider, units = _from_the_start(model, changes, y, u)
+    L = _padded_targets(model, targets)
     parts, belief = [], None
     for first in range(0, len(y), _PIECE):
         now, y_now, u_now = jax.tree.map(lambda a, k=first: a[k : k + _PIECE], (wider, y, u))
@@ -264,27 +319,37 @@ def diffuse_likelihood(
     model: StateSpace, changes: Changes, y: Any, u: Any
 ) -> tuple[Float[Array, ""], Status]:
     """The limit of the log-likelihood plus half the log of each prior variance that is bounded."""
-    larger, changes, units = augmented(model, changes)
-    found, status = filter_log(larger, changes, y, u, None, Nothing())
-    return found.log_likelihood + _divided_out(found.belief, units)[1].log_likelihood, status
+    larger, changes, units = _from_the_start(model, changes, y, u)
+    run = larger, changes, y, u
+    # Under a transform this pass only finds the centre, which needs no derivative.
+    run = run if is_outermost(run) else jax.lax.stop_gradient(run)
+    found, status = filter_log(*run, None, Nothing())
+    return _log_likelihood(larger, changes, units, y, u, None, found)[0], status
 
 
 def smooth_diffuse(
     model: StateSpace, changes: Changes, y: Any, u: Any, full_cov: bool, targets: Targets
 ) -> tuple[SmootherResult, Status]:
-    (larger, changes, units), L = augmented(model, changes), _padded_targets(model, targets)
+    larger, changes, units = _from_the_start(model, changes, y, u)
+    L = _padded_targets(model, targets)
     d, xp = len(units), np if isinstance(L, np.ndarray) else jnp
     both = xp.vstack([L, np.eye(d, larger.n_states, model.n_states, dtype=L.dtype)])
     found, status = smooth_states(larger, changes, y, u, len(both) if full_cov else d, both)
-    rows = map_pieces(lambda piece: _smoothed_rows(piece, units, full_cov), found, 16 * _PIECE)
+    # Every row holds δ, but the last has it from the filter alone, with less round-off.
+    last = jax.tree.map(lambda a: a[-1], on_host(found))
+    rows = map_pieces(
+        lambda piece: _smoothed_rows(piece, last, units, full_cov), found, 16 * _PIECE
+    )
     return on_device(rows), status
 
 
 @kernel("full_cov")
-def _smoothed_rows(found: SmootherResult, units: Units, full_cov: bool) -> SmootherResult:
-    assert found.cov is not None
+def _smoothed_rows(
+    found: SmootherResult, last: SmootherResult, units: Units, full_cov: bool
+) -> SmootherResult:
+    assert found.cov is not None and last.cov is not None
     d = len(units)
-    correction = _Correction.of(found.mean[0, -d:], found.cov[0, -d:, -d:], units)
+    correction = _Correction.of(last.mean[-d:], last.cov[-d:, -d:], units)
     cov, cross = found.cov[:, :-d, :-d] if full_cov else None, found.cov[:, :-d, -d:]
     moments = jax.vmap(correction.moments)(found.mean[:, :-d], found.var[:, :-d], cov, cross)
     return SmootherResult(*moments)

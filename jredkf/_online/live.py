@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._filtering.diffuse import augmented, continue_diffuse
+from .._filtering.diffuse import Units, augmented, continue_diffuse
 from .._filtering.kalman import (
     OVERFLOW,
     FilterResult,
@@ -51,6 +51,7 @@ class FilterState:
     steps: Int[Array, ""]  # taken so far
     _memory: Belief | Memory  # a model's, or a reduced filter's
     _gate: Gate
+    _units: Units | None = None  # in which the memory holds an unknown start
 
     @property
     def set_aside(self) -> Int[Array, " p"]:
@@ -88,11 +89,12 @@ def initial_state(filt: AnyFilter) -> FilterState:
     no_steps, gate = jax.device_put((np.zeros((), int), Gate.fresh(model.n_outputs, model.A.dtype)))
     if isinstance(filt, ReducedFilter):
         return FilterState(no_steps, fresh_memory(filt), gate)
+    units = None
     if diffuse_states(model):
-        model = augmented(model, filt.changes if isinstance(filt, TimeVarying) else {})[0]
+        model, _, units = augmented(model, filt.changes if isinstance(filt, TimeVarying) else {})
     start = starting_point(model, None)
     require(start.has_prior, NO_PRIOR)
-    return FilterState(no_steps, start.belief, gate)
+    return FilterState(no_steps, start.belief, gate, units)
 
 
 def filter_chunk(
@@ -116,12 +118,13 @@ def filter_chunk(
         result, memory = run_reduced(filt, y, u, memory, state.steps)
     else:
         run = checked_run(filt, u, y=y)
-        advance: Any = continue_diffuse if diffuse_states(run[0]) else filter_states
-        result, memory, status = advance(*run, memory, False)
+        if diffuse_states(run[0]):
+            result, memory, status = continue_diffuse(*run, memory, state._units, False)
+        else:
+            result, memory, status = filter_states(*run, memory, False)
         status.check()
-    return FilterState(
-        on_device(on_host(state.steps) + len(result.mean)), memory, state._gate
-    ), result
+    steps = on_device(on_host(state.steps) + len(result.mean))
+    return dataclasses.replace(state, steps=steps, _memory=memory), result
 
 
 def _gated(
@@ -203,7 +206,7 @@ def forecast(filt: AnyFilter, state: FilterState, steps: int, u: Any = None) -> 
     run = checked_run(filt, u, y=y)
     if diffuse_states(model):
         n, rows = model.n_states, jnp.vstack([identity_like(model.A), model.C])
-        both, _, status = continue_diffuse(*run, state._memory, False, rows)
+        both, _, status = continue_diffuse(*run, state._memory, state._units, False, rows)
         status.check()
         return _with_sensors(model, run[3], both.mean[:, :n], both.var[:, :n], both.var[:, n:])
     found, status = filter_log(*run, state._memory, _WithReadings(model))
