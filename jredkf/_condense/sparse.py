@@ -17,12 +17,12 @@ from .sparse_distances import response_distance, statistical_distance
 from .sparse_equation import Equation, equation_of
 from .sparse_growth import Ladder
 from .sparse_krylov import Basis
+from .sparse_lasting import MOST_PORTS, lasting_shapes
 from .sparse_ports import Small, with_ports
 from .sparse_projected import Matrix, Projected, projected
 
 _MOST_STATES = 1200  # of the projection: judging a larger one takes minutes
 _BASIS_BYTES = 6e9
-MOST_PORTS = 100  # a basis needs some ten vectors for each
 _WATCHED_TARGETS = 32  # beyond these, random sums of the targets are watched instead
 _TOLERATED = 1e-3  # with a warning, where no tolerance was asked for and the basis is full
 
@@ -49,7 +49,7 @@ def project_for_filtering(
         shortest = step or 1 / abs(b.poles).max()  # unsampled, it must serve at any rate
         return statistical_distance(a, b, R, shortest, discrete)
 
-    return _project(model, targets, distance, 1e-6, tol, progress)
+    return _project(model, targets, distance, 1e-6, tol, progress, lasting=True)
 
 
 def project_for_response(model: SparseStateSpace, progress: Progress) -> Projection:
@@ -60,7 +60,7 @@ def project_for_response(model: SparseStateSpace, progress: Progress) -> Project
         change, gains[0] = response_distance(a, b, _is_discrete(model))
         return change / (gains[0] or 1)
 
-    found = _project(model, model.C[:0], distance, 1e-8, None, progress)
+    found = _project(model, model.C[:0], distance, 1e-8, None, progress, lasting=False)
     return found._replace(error=found.error * gains[0])
 
 
@@ -75,9 +75,19 @@ def _project(
     usual: float,
     tol: float | None,
     progress: Progress,
+    lasting: bool,
 ) -> Projection:
+    """With `lasting`, the basis also gets the shapes that never die away."""
     equation, discrete = equation_of(model, targets), _is_discrete(model)
-    basis, transposed = _empty_basis(model, equation)
+    n, sources = equation.B.shape[0], _filled_columns(_sources(model, equation))
+    room = min(_MOST_STATES // equation.polynomial.degree, int(_BASIS_BYTES / 8 / n))
+    ports, transposed = _ports(model, equation, sources, room)
+    shapes = np.zeros((n, 0))
+    if lasting and ports.shape[1] < n:
+        progress("condensing: finding the equilibria")
+        shapes = lasting_shapes(equation, model.x0, None if transposed else sources, discrete)
+    polynomial = equation.polynomial.transposed if transposed else equation.polynomial
+    basis = Basis(polynomial, ports, room, spare=shapes.shape[1])
     watched = equation._replace(outputs=_watched(equation.outputs, model.n_outputs))
     degree, speeds = equation.polynomial.degree, equation.polynomial.speeds
 
@@ -94,29 +104,34 @@ def _project(
     )
     if error > aim():
         _report_stall(degree * basis.width, error, fatal=tol is not None or error > _TOLERATED)
+    basis.include(shapes, on_left=transposed)
     small = projected(equation, basis, transposed, discrete)
     return _as_model(model, with_ports(model, equation, small), error, _maps(equation, small))
 
 
-def _empty_basis(model: SparseStateSpace, equation: Equation) -> tuple[Basis, bool]:
-    """On the side of the outputs, for the transposed equation, unless they are too many.
-
-    That side serves noise of any rank, and any start.
-    """
-    polynomial, n = equation.polynomial, equation.B.shape[0]
-    room = min(_MOST_STATES // polynomial.degree, int(_BASIS_BYTES / 8 / n))
-    outputs = _filled_columns(sp.vstack(equation.outputs).T)
+def _sources(model: SparseStateSpace, equation: Equation) -> Sparse:
+    """The forces of the inputs, the noise and the start."""
     starts = [sp.csr_array((rows @ model.x0)[:, None]) for rows in equation.start]
     noise = [] if model.Q is None else [equation.G @ sp.diags_array(model.Q.diagonal())]
-    sources = _filled_columns(sp.hstack([equation.B, *noise, *starts]))
+    return sp.hstack([equation.B, *noise, *starts])
+
+
+def _ports(
+    model: SparseStateSpace, equation: Equation, sources: Sparse, room: int
+) -> tuple[Float[np.ndarray, "n k"], bool]:
+    """What the basis is built from, and whether that is the outputs, by the transposed equation.
+
+    They serve noise of any rank and any start, and so are taken unless they are too many.
+    """
+    n, outputs = sources.shape[0], _filled_columns(sp.vstack(equation.outputs).T)
     has_prior = model.P0 is not None and model.P0.nnz > 0
     counts = outputs.shape[1], sources.shape[1]
     if counts[0] <= MOST_PORTS and (
         has_prior or not counts[1] or counts[0] <= max(16, 2 * counts[1])
     ):
-        return Basis(polynomial.transposed, _or_any(outputs), room), True
+        return _or_any(outputs), True
     if n <= room and (has_prior or counts[1] > MOST_PORTS):  # small enough to keep whole
-        return Basis(polynomial, np.eye(n), room), False
+        return np.eye(n), False
     if counts[1] > MOST_PORTS:
         raise ValueError(
             f"There are {counts[0]:,} sensors and targets, and {counts[1]:,} inputs and noise "
@@ -126,10 +141,11 @@ def _empty_basis(model: SparseStateSpace, equation: Equation) -> tuple[Basis, bo
     if has_prior:
         warnings.warn(
             "With so many targets, P0 is kept only in the shapes that the noise and the inputs "
-            "can cause. Error bars are too narrow until the rest of it has died away.",
+            "can cause, or that never decay. Error bars are too narrow until the rest of it has "
+            "died away.",
             stacklevel=5,
         )
-    return Basis(polynomial, _or_any(sources), room), False
+    return _or_any(sources), False
 
 
 def _filled_columns(M: Sparse) -> Sparse:

@@ -4,7 +4,8 @@
 
 Here s is d/dt, or in discrete time the change over one step. A *static* unknown has no
 derivative anywhere: a constraint, or a freedom with neither mass nor damping. It follows the
-others at once, and is eliminated without forming the dense matrix that doing so would give.
+others at once, and is eliminated without forming the dense matrix that doing so would give. A
+node that is held by a penalty is made one.
 """
 
 import functools
@@ -15,11 +16,20 @@ import scipy.sparse as sp
 from jaxtyping import Float
 
 from .._linalg.sparse_lu import Factors
+from .._model.penalties import held_nodes
 from .._model.sparse import SparseStateSpace, structure_of
 from .._model.sparse_arguments import Sparse
 
 Vectors = Float[np.ndarray, "n k"]
 
+SINGULAR = (
+    "The model is singular: its equations do not determine all of its unknowns. Look for an "
+    "unknown that belongs to no element, or an equation that is given twice."
+)
+SINGULAR_MASS = (
+    "E (or M and the damping) is singular other than by rows and columns of zeros. Change the "
+    "unknowns so that each constraint has a row of its own."
+)
 HIGHER_INDEX = (
     "The model's constraints do not determine its static unknowns: it is singular, or of index 2 "
     "or more. Such are displacements or temperatures held by Lagrange multipliers. Remove the "
@@ -98,12 +108,34 @@ def equation_of(model: SparseStateSpace, targets: Sparse) -> Equation:
         # Equations are put beside their own unknowns, and with the sign that makes E positive.
         rows = _matched_rows(model.E)
         E, A, B, G = (sp.csr_array(rows @ M) for M in (model.E, A, model.B, model.G))
+        (E,), (B, G) = _with_held_static(A, [E], [B, G])
         return Equation(Polynomial([-A, E]), B, G, [outputs], [E])
     (M, damping, K, acceleration), n = structure, model.n_states // 2
+    first_order = sp.hstack([K, damping]) + model.A[n:], M - model.E[n:, n:]
+    if any(difference.count_nonzero() for difference in first_order):
+        raise ValueError("A or E of a structure was edited in place. Call second_order again.")
     acceleration = sp.vstack([acceleration, sp.csr_array((targets.shape[0], n))], format="csr")
+    (damping, M), (B, G) = _with_held_static(K, [damping, M], [model.B[n:], model.G[n:]])
     start = [sp.hstack(pair, format="csr") for pair in ([damping, M], [M, sp.csr_array(M.shape)])]
     by_derivative = [outputs[:, :n], outputs[:, n:], acceleration]
-    return Equation(Polynomial([K, damping, M]), model.B[n:], model.G[n:], by_derivative, start)
+    return Equation(Polynomial([K, damping, M]), B, G, by_derivative, start)
+
+
+def _with_held_static(
+    stiffness: Sparse, moving: list[Sparse], forces: list[Sparse]
+) -> tuple[list[Sparse], list[Sparse]]:
+    """Without the mass and the damping of held nodes, or the ordinary forces on them.
+
+    A force that is nearer to the penalty than to 1 sets the node's value, and stays.
+    """
+    if not (held := held_nodes(stiffness, moving[-1])).any():
+        return moving, forces
+    free, least = sp.diags_array(1.0 * ~held), np.sqrt(abs(stiffness.diagonal())) * held
+    moving, forces = [free @ M @ free for M in moving], [M.copy() for M in forces]
+    for M in forces:
+        M.data[abs(M.data) < least.repeat(np.diff(M.indptr))] = 0
+        M.eliminate_zeros()
+    return moving, forces
 
 
 def _matched_rows(E: Sparse) -> Sparse:

@@ -13,16 +13,13 @@ import numpy as np
 
 from .._linalg.sparse_lu import Factors
 from .._model.progress import Progress
+from .sparse_equation import SINGULAR
 from .sparse_krylov import Basis
 from .sparse_ports import Small
 
 _KEPT_FACTORS = 4e9  # bytes; any further factors are made again at each visit
 _BLOCKS_IF_REMADE = 4  # a factorisation costs about as much as these
 _FEW_POLES = 6  # as many as a free body has at zero
-SINGULAR = (
-    "The model is singular: its equations do not determine all of its unknowns. Look for an "
-    "unknown that belongs to no element, or an equation that is given twice."
-)
 
 
 @dataclasses.dataclass

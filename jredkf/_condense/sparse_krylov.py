@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from .._linalg.sparse_lu import Factors
 from .._model.sparse_arguments import is_symmetric
-from .sparse_equation import Polynomial, Vectors
+from .sparse_equation import SINGULAR_MASS, Polynomial, Vectors
 
 _DEPENDENT = 1e-10  # of a unit vector: what is left of it is too near round-off to be a direction
 
@@ -21,7 +21,7 @@ _DEPENDENT = 1e-10  # of a unit vector: what is left of it is too near round-off
 class Basis:
     """z ≈ right' s, with the equations tested against `left`. Both hold a vector in each row."""
 
-    def __init__(self, polynomial: Polynomial, ports: Vectors, room: int) -> None:
+    def __init__(self, polynomial: Polynomial, ports: Vectors, room: int, spare: int) -> None:
         self.polynomial, n = polynomial, len(ports)
         ports = ports - polynomial.terms[0] @ polynomial.static_response(ports)
         ports[polynomial.static_rows] = 0
@@ -46,8 +46,8 @@ class Basis:
             polynomial.transposed is polynomial or not polynomial.static.any()
         )
         self.room = min(room, int((~polynomial.static).sum()))
-        self._right = np.empty((self.room, n))  # pages are only taken as they are written
-        self._left = self._right if one_basis else np.empty((self.room, n))
+        self._right = np.empty((self.room + spare, n))  # pages are only taken as they are written
+        self._left = self._right if one_basis else np.empty_like(self._right)
         self.terms = [np.zeros((0, 0)) for _ in polynomial.terms]
         self._projected_ports = np.zeros((0, self.ports.shape[1]))
 
@@ -73,11 +73,26 @@ class Basis:
             return 0
         if not (residuals := self._residuals(points)).size:
             return 0
-        new = factors.solve(residuals)
+        return self._add(factors.solve(residuals), self.room - self.width)
+
+    def include(self, shapes: Vectors, on_left: bool) -> None:
+        """Make `right` span them too, or else `left`. They take the spare rows, and come last."""
+        moving = ~self.polynomial.static
+        shapes = shapes * moving[:, None]
+        if on_left and self._least_squares and shapes.size:
+            tested = shapes[moving] / self._row_weights[moving]
+            try:
+                shapes[moving] = Factors(self.polynomial.terms[1][moving][:, moving]).solve(tested)
+            except np.linalg.LinAlgError:
+                raise ValueError(SINGULAR_MASS) from None
+        for shape in shapes.T:  # one at a time, so that separate bodies are not mixed
+            self._add(shape[:, None], moving.sum() - self.width)
+
+    def _add(self, new: Vectors, most: int) -> int:
         for least in (_DEPENDENT, 0.5):  # the second pass restores orthogonality
             new = _of_unit_length(new, self._scale)
             new -= (((self.weights[:, None] * new).T @ self.right.T) @ self.right).T
-            new = _leading_directions(new, self._scale, self.room - self.width, least)
+            new = _leading_directions(new, self._scale, most, least)
         if new.size:
             self._append(new)
         return new.shape[1]

@@ -7,15 +7,11 @@ import scipy.linalg
 from jaxtyping import Float
 
 from .._model.sparse_arguments import Sparse
-from .sparse_equation import Equation, Vectors
+from .sparse_equation import SINGULAR_MASS, Equation, Vectors
 from .sparse_krylov import Basis
 
 Matrix = Float[np.ndarray, "_ _"]
 EPS = np.finfo(float).eps
-SINGULAR_MASS = (
-    "E (or M and the damping) is singular other than by rows and columns of zeros. Change the "
-    "unknowns so that each constraint has a row of its own."
-)
 
 
 class Projected(NamedTuple):

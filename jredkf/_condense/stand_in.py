@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
 from jaxtyping import Float
 
 from .._jax.records import own_copy
@@ -13,7 +14,7 @@ from .._model.discretize import discretize
 from .._model.progress import Progress, reporting
 from .._model.sparse import SparseStateSpace, condensed_before
 from .._model.sparse_arguments import Sparse
-from .._model.statespace import StateSpace, derived, unchecked
+from .._model.statespace import MATRICES, StateSpace, derived, unchecked
 from .._model.varying import TimeVarying, with_changes
 from .dense import condensed_if_it_pays
 from .sparse import Projection, project_for_filtering
@@ -34,18 +35,28 @@ def stand_in(
 ) -> StandIn:
     """For the sensors and `targets`, with at least `min_order` states."""
     check_sparse_noise(model)
-    digest = hashlib.sha256(repr(targets.shape).encode())
-    for part in (targets.indptr.astype(int), targets.indices.astype(int), targets.data):
-        digest.update(part.tobytes())
+    # SciPy's matrices can be edited in place, so the model is known by its numbers too.
+    key = _digest(targets, model.E, *(getattr(model, name) for name in MATRICES if name != "S"))
     known = condensed_before(model)
-    if digest.digest() not in known:
+    if key not in known:
         with reporting(progress) as report:
             found = project_for_filtering(model, targets, None, report)
         if len(known) == _REMEMBERED:
             del known[next(iter(known))]
-        known[digest.digest()] = found._replace(maps=None)  # those hold the whole basis
-    found = padded(known[digest.digest()], min_order)
+        known[key] = found._replace(maps=None)  # those hold the whole basis
+    found = padded(known[key], min_order)
     return StandIn(as_given(found.model, model), found.targets, found.feedthrough, found.error)
+
+
+def _digest(*matrices: Any) -> bytes:
+    digest = hashlib.sha256(repr([np.shape(M) for M in matrices]).encode())
+    for M in matrices:
+        if sp.issparse(M):
+            digest.update(np.concatenate([M.indptr, M.indices], dtype=int).data)
+            digest.update(M.data.tobytes())
+        elif M is not None:
+            digest.update(M.tobytes())
+    return digest.digest()
 
 
 def sensors_only(model: Any) -> Any:

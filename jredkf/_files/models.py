@@ -14,6 +14,7 @@ from .._model.checks import check_model
 from .._model.discretize import discretize
 from .._model.limits import check_limit
 from .._model.names import named, names_of
+from .._model.penalties import divided_by_mass
 from .._model.sparse import SparseStateSpace, structure_of
 from .._model.sparse_arguments import as_sparse
 from .._model.statespace import MATRICES, StateSpace
@@ -447,5 +448,5 @@ def _without_mass(E: Any, fields: dict[str, Any]) -> dict[str, Any]:
             "and columns of zeros in E, or eliminate them."
         )
     fields = {"G": np.eye(n)} | fields
-    given = fields.keys() & {"A", "B", "G"}
-    return {k: np.linalg.solve(E, as_matrix(k, fields[k], (n, "m"), dtype)) for k in given}
+    given = {k: as_matrix(k, fields[k], (n, "m"), dtype) for k in "ABG" if k in fields}
+    return dict(zip(given, divided_by_mass(E, *given.values()), strict=True))

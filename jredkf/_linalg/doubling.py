@@ -17,7 +17,7 @@ from .._jax.failure import nan_unless
 from .._jax.kernel import precise
 from .matrices import epsilon, identity_like, largest, nonzero, one_norm, power_of_two
 
-_STRIDE = 10  # of the repeats, of which there may be its square
+_STRIDE = 12  # of the repeats, of which there may be its square: enough for a penalty of 1e36
 
 
 def most_doublings(A: Float[Array, "..."]) -> int:

@@ -52,7 +52,7 @@ class SparseStateSpace(HasStates):
     dt: float
     sampled: bool
     _structure: Structure | None
-    _condensed: dict[Any, Any]  # small models that were made from this one, by their targets
+    _condensed: dict[Any, Any]  # small models that were made from this one, by a digest
 
     def __init__(
         self,

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from .._condense.dense import default_tol, separate, shrink
 from .._condense.result import Separated
-from .._condense.sparse import MOST_PORTS
+from .._condense.sparse_lasting import MOST_PORTS
 from .._condense.stand_in import stand_in
 from .._filtering.steady import solve_steady_state
 from .._jax.host import on_host

@@ -1,0 +1,46 @@
+"""Nodes that a finite-element tool holds fixed by a huge number on the stiffness's diagonal.
+
+Such a node follows its load at once. Left as a state, its pole would hide all others in round-off.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Bool, Float
+
+_LEAST_PENALTY = 1e16  # tools write 1e20 to 1e36, and a block of steel of 1 km has 2e14 N/m
+_APART = 1e6  # a held node is this much stiffer than its links, and faster than any free node
+
+Matrix = Float[np.ndarray, "n _"]
+
+
+def held_nodes(stiffness: Any, mass: Any) -> Bool[np.ndarray, " n"]:
+    """From two square matrices, dense or sparse."""
+    own = abs(stiffness.diagonal())
+    held = own >= _LEAST_PENALTY
+    if not held.any():
+        return held
+    links = abs(sp.csr_array(stiffness)) - sp.diags_array(own)
+    held &= own >= _APART * (links.sum(axis=0) + links.sum(axis=1))
+    masses = abs(sp.csr_array(mass)).sum(axis=1)
+    speeds = own / np.where(masses > 0, masses, np.inf)
+    fastest = speeds[~held].max(initial=0)
+    return held & (fastest > 0) & (speeds >= _APART * fastest)
+
+
+def divided_by_mass(E: Matrix, A: Matrix, *drives: Matrix) -> list[Matrix]:
+    """The matrices of E x' = A x + (the drives), solved for x'.
+
+    Held nodes are eliminated from the others' equations. They stay as states that follow their
+    loads `_APART` times faster than the others move.
+    """
+    held, terms = held_nodes(A, E), np.hstack([A, *drives])
+    if held.any():
+        free, static = ~held, np.linalg.solve(A[held][:, held], terms[held])
+        terms[free] = np.linalg.solve(E[free][:, free], terms[free] - A[free][:, held] @ static)
+        terms[np.ix_(free, np.flatnonzero(held))] = 0
+        terms[held] = -_APART * abs(terms.diagonal()[free]).max() * static
+    else:
+        terms = np.linalg.solve(E, terms)
+    return np.split(terms, np.cumsum([M.shape[1] for M in (A, *drives)])[:-1], axis=1)
