@@ -103,6 +103,7 @@ def _modes_at(
     modes = block @ Z[:, :count]
     if not count:
         return modes, modes
+    modes[abs(modes).max(axis=1) < _NEAR**_SWEEPS] = 0  # what is left of the others
     # At a double pole, an output may see a mode only through the one that it drives.
     sizes, chain = abs(outputs) @ abs(modes).max(axis=1), T[:count, :count]
     read = outputs @ modes / np.where(sizes > 0, sizes, np.inf)[:, None]

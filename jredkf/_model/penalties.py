@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 
 _LEAST_PENALTY = 1e16  # tools write 1e20 to 1e36, and a block of steel of 1 km has 2e14 N/m
 _APART = 1e6  # a held node is this much stiffer than its links, and faster than any free node
+_FOLLOWING = 100  # a held state's rate over the others'; far more would hide slow poles again
 
 Matrix = Float[np.ndarray, "n _"]
 
@@ -33,14 +34,14 @@ def divided_by_mass(E: Matrix, A: Matrix, *drives: Matrix) -> list[Matrix]:
     """The matrices of E x' = A x + (the drives), solved for x'.
 
     Held nodes are eliminated from the others' equations. They stay as states that follow their
-    loads `_APART` times faster than the others move.
+    loads `_FOLLOWING` times faster than the others move.
     """
     held, terms = held_nodes(A, E), np.hstack([A, *drives])
     if held.any():
         free, static = ~held, np.linalg.solve(A[held][:, held], terms[held])
         terms[free] = np.linalg.solve(E[free][:, free], terms[free] - A[free][:, held] @ static)
         terms[np.ix_(free, np.flatnonzero(held))] = 0
-        terms[held] = -_APART * abs(terms.diagonal()[free]).max() * static
+        terms[held] = -_FOLLOWING * abs(terms.diagonal()[free]).max() * static
     else:
         terms = np.linalg.solve(E, terms)
     return np.split(terms, np.cumsum([M.shape[1] for M in (A, *drives)])[:-1], axis=1)
