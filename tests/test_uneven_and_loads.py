@@ -116,3 +116,38 @@ def test_a_load_that_no_sensor_sees_is_refused():
     assert jk.with_unknown_inputs(model, 1, std=1, time_constant=9).n_states == 3
     with pytest.raises(ValueError, match="No sensor can see input 0"):
         jk.with_unknown_inputs(model, 0, std=1, time_constant=9)
+
+
+@pytest.mark.filterwarnings("ignore:The log's steps are uneven")
+@pytest.mark.parametrize("form", ["frame", "dates", "two files"])
+def test_rows_with_one_time_are_readings_of_one_instant(form, tmp_path):
+    """A battery cycler closes one step of its test and opens the next, with another current."""
+    times, u = np.array([0, 10, 20, 20, 30, 40, 50, 50, 60]), np.repeat([1.0, -2, 0], [3, 4, 2])
+    y = np.random.default_rng(0).normal(size=9)
+    stamps = np.datetime64("2024-10-27T01:00") + times * np.timedelta64(1, "s")
+    log = pd.DataFrame({"time": stamps if form == "dates" else times, "y": y, "u": u})
+    if form == "two files":
+        for name in "yu":
+            log[["time", name]].to_csv(tmp_path / f"{name}.csv", index=False)
+        log = [tmp_path / "y.csv", tmp_path / "u.csv"]
+    charge = jk.StateSpace(0, 1, 1, 0.5, Q=0, R=1, P0=1, dt=0)
+    found = jk.estimate_log(charge, log, outputs="y", inputs="u", trust_model=True).table
+    moved, count = np.append(0, np.cumsum(u[:-1] * np.diff(times))), np.arange(2, 11)
+    assert_allclose(found["x0"], moved + np.cumsum(y - 0.5 * u - moved) / count, atol=1e-9)
+    assert_allclose(found["x0_std"], count**-0.5)
+
+
+@pytest.mark.parametrize(
+    ("times", "dt", "cause"),
+    [
+        ([0, 1, 1, 2], 1, "continuous model"),
+        ([5, 5], 0, "repeats"),
+        ([0, 0, 1, 1, 2, 2, 3, 3], 0, "too coarse"),
+        ([0, 1, 1, 3, 2, 4], 0, "Row 4"),
+        (pd.to_datetime([f"2024-10-27 0{hour}:00" for hour in "01223"]), 0, "daylight saving"),
+    ],
+)
+def test_other_repeated_times_are_refused(times, dt, cause):
+    model = jk.StateSpace(0, None, 1, Q=1, R=1, P0=1, dt=dt)
+    with pytest.raises(ValueError, match=cause):
+        jk.estimate_log(model, pd.DataFrame({"time": times, "y": 1.0}), outputs="y")

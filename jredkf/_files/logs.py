@@ -118,7 +118,7 @@ def read_log(
         timezone: The zone of dates that state none, such as "Europe/Paris". They come back in
             UTC, so that daylight saving leaves neither a gap nor a repeat.
         snap: Whether a stamp within 20 % of a step of one in an earlier file is taken to be the
-            same. If not, every file keeps its own times.
+            same. If not, every file keeps its own times, and may repeat one.
     """
     codes, zone = missing_codes(missing), as_zone(timezone)
     header = None if header is None else as_count("header", header, 1)

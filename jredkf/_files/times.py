@@ -200,10 +200,19 @@ def clocks_may_change(stamp: np.datetime64) -> bool:
     return soon.month in (3, 4, 9, 10, 11) and soon.weekday() == 6 and soon.hour <= 4
 
 
-def check_rising(time: Shaped[np.ndarray, " T"], place: Callable[[int], str]) -> None:
-    """`place` names a row in a message."""
+def check_rising(
+    time: Shaped[np.ndarray, " T"], place: Callable[[int], str], may_repeat: bool = False
+) -> None:
+    """`place` names a row in a message. With `may_repeat`, a few rows may share a stamp."""
     steps = intervals(time)
-    if not (back := steps <= 0).any():
+    back, repeats = steps < 0, steps == 0
+    many = repeats.sum() > max(2, len(steps) / 3)
+    if many or not may_repeat or repeats.all():
+        back |= repeats
+    elif time.dtype.kind == "M":  # in an hourly log, the hour that comes twice looks like a repeat
+        for step in np.flatnonzero(repeats & (np.roll(steps, 1) == 3600)):
+            back[step] = clocks_may_change(time[step])
+    if not back.any():
         return
     row = int(back.argmax()) + 1
     fault = f"{place(row)}: the time must increase, but it repeats or goes back"
@@ -211,12 +220,17 @@ def check_rising(time: Shaped[np.ndarray, " T"], place: Callable[[int], str]) ->
         raise ValueError(f"{fault}. The newest row comes first, so reverse the rows.")
     if time.dtype.kind == "M" and steps[row - 1] >= -3600 and clocks_may_change(time[row]):
         raise ValueError(f"{fault}, as when clocks go back from daylight saving. {ZONE_CURE}")
-    if (steps == 0).sum() > max(2, len(steps) / 3):
+    if many:
         raise ValueError(
             f"{fault}, as many do. The stamps may be too coarse, or each sensor may have its own "
             "rows, with no column that names it."
         )
-    raise ValueError(f"{fault}. Sort the rows and remove repeats.")
+    if may_repeat and steps[row - 1]:
+        raise ValueError(f"{fault}. Sort the rows.")
+    raise ValueError(
+        f"{fault}. Sort the rows and remove repeats."
+        + " Repeats need a continuous model, and no reduced filter." * (not may_repeat)
+    )
 
 
 def merged_times(
@@ -225,10 +239,11 @@ def merged_times(
     """The stamps of several files together, and where each file's rows fall among them.
 
     With `snap`, a stamp within the jitter of one from an earlier file is taken to be the same.
+    Without it a stamp may repeat, and the files' first rows at that time are joined, and so on.
     """
     merged, snapped = times[0], []
     for time, place in zip(times, places, strict=True):
-        check_rising(time, place)
+        check_rising(time, place, may_repeat=not snap)
         if snap and len(merged) > 1:
             nearest = merged[np.searchsorted(merged[:-1] + np.diff(merged) / 2, time)]
             moved = np.where(
@@ -239,4 +254,7 @@ def merged_times(
             time = moved
         snapped.append(time)
         merged = np.union1d(merged, time)
-    return merged, [np.searchsorted(merged, time) for time in snapped]
+    counts = [np.bincount(np.searchsorted(merged, time), minlength=len(merged)) for time in snapped]
+    merged = merged.repeat(np.max(counts, axis=0))
+    earlier = [np.arange(len(time)) - np.searchsorted(time, time) for time in snapped]
+    return merged, [np.searchsorted(merged, t) + k for t, k in zip(snapped, earlier, strict=True)]

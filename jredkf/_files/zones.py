@@ -53,8 +53,9 @@ def in_utc(
     keys = [local.year[twice], (0 * twice if series is None else series[twice])]
     for _, group in pd.Series(twice).groupby([np.asarray(key) for key in keys]):
         rows = group.to_numpy()
-        if len(back := np.flatnonzero(np.diff(time[rows]) <= np.timedelta64(0, "s"))):
-            second = rows[np.diff(time[rows]).argmin() + 1 if len(back) > 1 else back[0] + 1 :]
+        steps = np.diff(time[rows]).astype(int)
+        if len(steps) and (steps.min() < 0 or not steps.any()):  # the latter in an hourly log
+            second = rows[steps.argmin() + 1 :]
             early[second] = late[second]
         else:
             doubts.append(rows[0])
@@ -70,7 +71,7 @@ def tell_of_lost_hour(time: Shaped[np.ndarray, " T"], lines: Int[np.ndarray, " T
     """Clocks that go forward leave what looks like a gap of just one hour."""
     steps = np.diff(time)
     rows = np.flatnonzero(steps[1:] - steps[:-1] == _HOUR) + 1
-    for row in rows[steps[rows - 1] <= _HOUR][:1000]:
+    for row in rows[steps[rows - 1].astype(bool) & (steps[rows - 1] <= _HOUR)][:1000]:
         if clocks_may_change(time[row]):
             notice(
                 f"Line {lines[row + 1]}: the time skips an hour, as when clocks go forward for "

@@ -49,6 +49,7 @@ def records_for(
         values = log.values[rows, column]
         logged = ~np.isnan(values)
         u[:, index] = np.interp(clock, clock[grid.steps[logged]], values[logged])
+        u[grid.steps[logged], index] = values[logged]  # rows that share a time may differ
     if lengths is not None:  # an input with a clock of its own skips nothing
         filled[grid.steps] = False
     if filled.any():
@@ -135,7 +136,7 @@ def _grid(
 
     path, _, lines = sources[0]
     if log.time is not None:
-        check_rising(log.time[rows], place)
+        check_rising(log.time[rows], place, may_repeat=may_be_uneven)
         grid = time_grid(log.time[rows], dt, place, may_be_uneven)
         if not dt:
             _warn_of_unit(log, grid)

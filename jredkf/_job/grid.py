@@ -24,7 +24,7 @@ class Grid(NamedTuple):
 def time_grid(
     time: Shaped[np.ndarray, " T"], dt: float, place: Callable[[int], str], may_be_uneven: bool
 ) -> Grid:
-    """For rising stamps, at the step `dt` or, if that is zero, at their usual one.
+    """For stamps that never fall, at the step `dt` or, if that is zero, at their usual one.
 
     `place` names a row in a message.
     """
@@ -41,14 +41,14 @@ def time_grid(
             row = int(np.argmax(faulty))
             raise ValueError(f"{place(row + 1)}: the time moves by {gaps[row]:g}, {problem}")
 
-    middle = np.quantile(gaps, 0.5, method="lower")
+    middle, long = np.quantile(gaps[gaps > 0], [0.5, 0.95], method="lower")
     single = abs(gaps / middle - 1) <= 2 * JITTER
     usual = gaps[single].mean()
     counts = np.rint(gaps / usual)
     off_grid = (counts < 1) | (abs(gaps / usual - counts) > JITTER + 1e-9)
     if may_be_uneven and off_grid.any():
         _note_suspect_gap(gaps, place)
-        typical = np.minimum(gaps, np.quantile(gaps, 0.95, method="lower")).mean()
+        typical = np.minimum(gaps, long).mean()
         return Grid(float(typical), time, np.arange(len(time)), even=False)
     cure = "Uneven times need a continuous model, and no reduced filter."
     if off_grid.any():
@@ -94,7 +94,9 @@ def _is_even(gaps: Float[np.ndarray, " T"], counts: Float[np.ndarray, " T"], ste
 
 def _note_suspect_gap(gaps: Float[np.ndarray, " T"], place: Callable[[int], str]) -> None:
     longest = int(gaps.argmax())
-    if len(gaps) > 2 and gaps[longest] > _SUSPECT_GAP * (rest := gaps.sum() - gaps[longest]):
+    if np.count_nonzero(gaps) > 2 and gaps[longest] > _SUSPECT_GAP * (
+        rest := gaps.sum() - gaps[longest]
+    ):
         warnings.warn(
             f"{place(longest + 1)}: the time jumps by {gaps[longest] / rest:,.0f} times the rest "
             "of the log. Check that stamp.",
