@@ -15,6 +15,7 @@ from .._model.statespace import StateSpace
 from .._plots.models import plot_hankel_values, plot_response, with_same_response
 from .._reduction.hankel import hankel_singular_values
 from .._reduction.minimal import Properties, properties
+from .._reduction.parts import unstable_count
 from .figures import check_plot, drawing
 from .summary import show
 
@@ -48,7 +49,8 @@ def run_reduce(
     after = properties(reduction.model, margin=margin)
     with drawing(plot, 2) as axes:
         if axes:
-            kept = reduction.model.n_states - after.unstable_modes
+            whole = unstable_count(reduction.model, None, margin, quiet=True)
+            kept = reduction.model.n_states - whole
             plot_hankel_values(reduction.hsv, kept=int(kept), ax=axes[0])
             plot_response(full, reduction.model, ax=axes[1])
     export_model(

@@ -55,7 +55,7 @@ def condense(
     L, tol = as_targets(model, targets), default_tol(model) if tol is None else as_level("tol", tol)
     none = on_device(zeros((len(L), model.n_inputs), model.A))
     if is_outermost((model, L)):
-        whole = separate(model, L, unstable_count(model, unstable, margin))
+        whole = separate(model, L, unstable_count(model, unstable, margin, quiet=True))
         small = shrink(whole, tol, exact_order=True)
         if small.order < model.n_states:
             states = named(small.model, names_of(model).ports)

@@ -185,7 +185,8 @@ def _as_model(model: SparseStateSpace, small: Small, error: float, maps: Any) ->
         if not model.dt:
             raise ValueError(
                 "A sensor feels the process noise at once, as an accelerometer does, so the "
-                "variance of a reading depends on the sample time. Call jredkf.discretize first."
+                "variance of a reading depends on the sample time. It needs even steps: call "
+                "jredkf.discretize first."
             )
         R = R + small.direct_cov / (1 if discrete else model.dt)  # its mean over a step
     dense = unchecked(

@@ -14,7 +14,7 @@ from .._model.checks import check_model
 from .._model.discretize import discretize
 from .._model.limits import check_limit
 from .._model.names import named, names_of
-from .._model.penalties import divided_by_mass
+from .._model.penalties import divided_by_mass, without_penalties
 from .._model.sparse import SparseStateSpace, structure_of
 from .._model.sparse_arguments import as_sparse
 from .._model.statespace import MATRICES, StateSpace
@@ -69,7 +69,8 @@ def model_for_work(path: Path, dt: float | None) -> tuple[Model, bool]:
     """In double precision, with large sparse matrices kept so. Also whether it has an x0."""
     fields = read_fields(path, dt)
     large = sp.issparse(fields.get("A")) and fields["A"].shape[0] > _LARGE and "S" not in fields
-    return model_from(path, fields, large or None, widened), "x0" in fields
+    model = model_from(path, fields, large or None, widened)
+    return without_penalties(model) if isinstance(model, StateSpace) else model, "x0" in fields
 
 
 def dense_instead(path: Path | None, model: Model, failure: ValueError) -> StateSpace:

@@ -18,8 +18,9 @@ from .columns import log_rows, records_for
 from .filters import designed, exact_estimates, reduced_estimates
 from .given import given_columns, given_log, given_model
 from .loads import Loads, with_loads
-from .problem import condensed, start_rows, started
+from .problem import condensed, start_rows
 from .result import LogEstimate, Origin
+from .start import Start, pole_error, started
 from .work import exact_is_slow
 
 
@@ -84,23 +85,24 @@ def estimate_log(
         # Read, and put the log on steps.
         status("reading")
         plant, has_x0 = given_model(model, dt, tune)
-        plant, targets, names = with_loads(
-            plant, Loads(unknown_inputs or {}, drift or {}), targets, status
-        )
-        may_be_uneven = not (plant.dt or design)
-        columns = given_columns(plant, outputs, inputs)
+        loads = Loads(unknown_inputs or {}, drift or {})
+        ports, may_be_uneven = loads.ports_of(plant), not (plant.dt or design)
+        columns = given_columns(ports, outputs, inputs)
         chosen = given_log(log, *columns, plant.dt, not may_be_uneven, **reading)
-        records = records_for(plant, chosen.log, chosen.sensors, chosen.inputs, may_be_uneven)
+        records = records_for(ports, chosen.log, chosen.sensors, chosen.inputs, may_be_uneven)
 
         # Suit the model to the log.
         status("preparing the model")
-        if not (plant.dt or records.changes):
-            plant = discretize(plant, records.dt)  # type: ignore[type-var]
+        error, step = pole_error(plant, records.dt), 0 if records.changes else records.dt
+        plant, targets, names = with_loads(plant, loads, targets, step, status)
+        if step and not plant.dt:
+            plant = discretize(plant, step)  # type: ignore[type-var]
         at_rest = plant.n_inputs > 0 and not has_x0 if at_rest is None else bool(at_rest)
-        rest = records.u[0] if at_rest else None
+        slow_loads = loads.slow(plant, names, records.dt)
+        start = Start(records.u[0] if at_rest else None, error, slow_loads)
         if isinstance(plant, StateSpace):
-            plant = started(plant, rest)
-        problem = condensed(plant, targets, rest, path, status)
+            plant = started(plant, targets, start)
+        problem = condensed(plant, targets, start, path, status)
         passes = passes_over(problem.model, problem.targets, records)
 
         # Set spikes aside, before they can mislead the tuning.
@@ -115,8 +117,8 @@ def estimate_log(
         if tune:
             from .tuning import tuned  # optax is slow to import
 
-            plant, tuning = tuned(plant, clean, rest, resolution, status)
-            problem, filt = condensed(plant, targets, rest, path, status), None
+            plant, tuning = tuned(plant, targets, clean, start, resolution, status)
+            problem, filt = condensed(plant, targets, start, path, status), None
             passes = passes_over(problem.model, problem.targets, records)
 
         # Test the model, not a filter cut down for a few targets: that need not fit every sensor.

@@ -68,7 +68,8 @@ def designed(
 
     plant, wanted = problem.plant, problem.wanted
     options: Any = design | {"u": records.u if plant.n_inputs else None, "progress": status}
-    if isinstance(plant, SparseStateSpace) or diffuse_states(problem.model):
+    own_prior = plant.P0 is None and problem.model.P0 is not None
+    if isinstance(plant, SparseStateSpace) or own_prior or diffuse_states(problem.model):
         if as_count("order", design.get("order", 1), 1) > finite.n_states:
             raise ValueError(
                 f"order={design['order']} is more than needed: the exact filter has "

@@ -20,6 +20,7 @@ from .._files.precision import widened
 from .._model.arguments import as_level
 from .._model.checks import as_targets, check_model, check_noise
 from .._model.names import named, names_of, shortened
+from .._model.penalties import without_penalties
 from .._model.sparse import SparseStateSpace, as_sparse_targets
 from .._model.statespace import MATRICES, StateSpace
 
@@ -46,6 +47,7 @@ def given_model(model: Any, dt: float | None, tune: bool) -> tuple[Model, bool]:
         check_sparse_noise(model)
     else:
         check_noise(model)
+        model = without_penalties(model)
     return model, has_x0
 
 

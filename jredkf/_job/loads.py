@@ -7,13 +7,20 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._condense.condense import condense
+from .._condense.sparse import project_for_filtering
+from .._condense.stand_in import padded
 from .._files.models import Model
+from .._jax.host import on_device
+from .._model.discretize import discretize
 from .._model.loads import with_sensor_drift, with_unknown_inputs
 from .._model.names import named, names_of
+from .._model.noise import noise_terms
 from .._model.progress import Progress
-from .._model.sparse import SparseStateSpace, structure_of
-from .._model.statespace import StateSpace
+from .._model.sparse import SparseStateSpace, as_sparse_targets, structure_of
+from .._model.statespace import StateSpace, derived
 from .given import Targets, given_targets
+
+_SLOW = 1e6  # steps; the default margin of stability takes in a time constant of 7e7
 
 
 class Loads(NamedTuple):
@@ -33,35 +40,72 @@ class Loads(NamedTuple):
                 plant = add(plant, list(given), std=std, time_constant=time_constant)
         return plant
 
+    def ports_of(self, plant: Model) -> Model:
+        """Some model with the inputs and sensors that the plant will have, to read the log for."""
+        if not any(self):
+            return plant
+        B, C = np.ones((1, plant.n_inputs)), np.ones((plant.n_outputs, 1))
+        return self.added_to(
+            named(StateSpace(0, B, C, Q=0, R=0, dt=plant.dt), names_of(plant).ports)
+        )
+
+    def slow(self, plant: Model, labels: list[str], dt: float) -> dict[int, float]:
+        """The deviations of the very slow ones, by their places among the targets' `labels`."""
+        pairs = [*self.inputs.values(), *self.drifts.values()]
+        states = (plant.state_names or ())[plant.n_states - len(pairs) :]
+        return {
+            labels.index(state): float(std)
+            for state, (std, time_constant) in zip(states, pairs, strict=True)
+            if time_constant > _SLOW * dt
+        }
+
 
 def with_loads(
-    plant: Model, loads: Loads, targets: Any, status: Progress
+    plant: Model, loads: Loads, targets: Any, dt: float, status: Progress
 ) -> tuple[Model, Targets, list[str]]:
-    """The plant with them as states, and the targets with their names. The loads come last."""
+    """The plant with them as states, and the targets with their names. The loads come last.
+
+    `dt` is the log's step, or zero if that is uneven.
+    """
     if not any(loads):
         return plant, *given_targets(plant, targets)
-    if not isinstance(plant, SparseStateSpace) or structure_of(plant) is None:
-        states = plant.state_names or tuple(f"x{state}" for state in range(plant.n_states))
-        larger = loads.added_to(named(plant, names_of(plant)._replace(states=states)))
-        L, labels = given_targets(larger, targets)
-        if L is None:
-            return larger, L, labels
-        rest = [name for name in (larger.state_names or ())[plant.n_states :] if name not in labels]
-        more = given_targets(larger, rest)[0] if rest else L[:0]
-        return larger, (sp.vstack if sp.issparse(L) else np.vstack)([L, more]), labels + rest
-    return _on_condensed(plant, loads, targets, status)
+    if isinstance(plant, SparseStateSpace) and structure_of(plant) is not None:
+        sampled = discretize(plant, dt) if dt and not plant.dt else plant
+        return _on_condensed(sampled, loads, targets, status)
+    states = plant.state_names or tuple(f"x{state}" for state in range(plant.n_states))
+    larger = loads.added_to(named(plant, names_of(plant)._replace(states=states)))
+    L, labels = given_targets(larger, _widened(targets, plant, larger))
+    if L is None:
+        return larger, L, labels
+    rest = [name for name in (larger.state_names or ())[plant.n_states :] if name not in labels]
+    more = given_targets(larger, rest)[0] if rest else L[:0]
+    return larger, (sp.vstack if sp.issparse(L) else np.vstack)([L, more]), labels + rest
+
+
+def _widened(targets: Any, plant: Model, larger: Model) -> Any:
+    """A matrix on the plant's own states gets zeros for the loads."""
+    if np.ndim(targets) != 2 or np.shape(targets)[1] != plant.n_states:
+        return targets
+    L = given_targets(plant, targets)[0] @ sp.eye_array(plant.n_states, larger.n_states)
+    return sp.csr_array(L) if sp.issparse(L) else L
 
 
 def _on_condensed(
-    plant: Model, loads: Loads, targets: Any, status: Progress
+    plant: SparseStateSpace, loads: Loads, targets: Any, status: Progress
 ) -> tuple[StateSpace, Targets, list[str]]:
-    """A structure has no place for a first-order state."""
+    """A structure has no place for a first-order state, so they join its projection.
+
+    That is continuous, but an accelerometer's variance in it is for the plant's sample time.
+    """
     L, labels = given_targets(plant, targets)
-    small = condense(plant, L, progress=status)
-    if np.asarray(small.feedthrough).any():
+    found = padded(project_for_filtering(plant, as_sparse_targets(plant, L), None, status))
+    if found.feedthrough.any():
         raise ValueError("With unknown inputs, a target of a structure needs mass or damping.")
+    # Until the model is sampled, S is checked against R as if the step were 1.
+    R = noise_terms(found.model)[1]
+    small = condense(on_device(derived(found.model, R=R * max(plant.dt, 1))), found.targets)
     states = tuple(f"condensed{state}" for state in range(small.order))
-    larger: Any = loads.added_to(named(small.model, names_of(small.model)._replace(states=states)))
+    larger: Any = loads.added_to(named(small.model, names_of(plant)._replace(states=states)))
     added = larger.state_names[small.order :]
     rows = sp.block_diag([np.asarray(small.targets), np.eye(len(added))]).toarray()
-    return larger, rows, [*labels, *added]
+    return named(derived(larger, R=on_device(R)), names_of(larger)), rows, [*labels, *added]

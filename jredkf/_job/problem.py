@@ -4,25 +4,17 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from .._condense.condense import condense
-from .._condense.dense import condensed_if_it_pays, separate
-from .._condense.result import Separated
+from .._condense.dense import condensed_if_it_pays
 from .._files.models import Model, dense_instead
-from .._jax.host import identity, on_device
-from .._jax.kernel import kernel
-from .._linalg.doubling import stable_lyapunov
-from .._linalg.matrices import symmetric
+from .._jax.host import on_device
 from .._model.checks import as_targets
-from .._model.noise import state_noise
 from .._model.progress import Progress
 from .._model.statespace import StateSpace, derived
-from .._reduction.parts import resting_state, unstable_count
 from .given import Targets
-
-Rest = Float[np.ndarray, " m"] | None  # the input under which the plant starts at rest, if it does
+from .start import Start, initial_mean, started, with_a_prior
 
 
 class Problem(NamedTuple):
@@ -37,57 +29,40 @@ class Problem(NamedTuple):
     unknown_modes: int = 0  # the first states, whose start the job took to be unknown
 
 
-def started(plant: StateSpace, rest: Rest) -> StateSpace:
-    return plant if rest is None else plant.replace(x0=resting_state(plant, rest))
-
-
 def condensed(
-    plant: Model, wanted: Targets, rest: Rest, path: Path | None, status: Progress
+    plant: Model, wanted: Targets, start: Start, path: Path | None, status: Progress
 ) -> Problem:
     """Once, for the estimates and for the diagnosis. A sparse plant gets its start only here."""
     status("condensing the model")
     problem = (
         _of_dense(plant, wanted)
         if isinstance(plant, StateSpace)
-        else _of_sparse(plant, wanted, rest, path, status)
+        else _of_sparse(plant, wanted, start, path, status)
     )
-    model, L, unknown = with_a_prior(problem.model, problem.targets)
+    if isinstance(problem.plant, StateSpace) and problem.model is not problem.plant:
+        start = start._replace(pole_error=np.inf)  # condensing hides how stiff the plant was
+    model, L, unknown = with_a_prior(problem.model, problem.targets, start)
     return problem._replace(model=model, targets=L, unknown_modes=unknown)
 
 
-def with_a_prior(model: StateSpace, L: Any) -> tuple[StateSpace, Any, int]:
-    """Without P0, unstable modes start unknown and the others stationary. Also how many do."""
-    unstable = 0 if model.P0 is not None else unstable_count(model, None, None, quiet=True)
-    if not unstable:
-        return model, L, 0
-    whole = separate(model, identity(model.n_states, model.A) if L is None else L, unstable)
-    P0 = scipy.linalg.block_diag(np.diag(np.full(unstable, np.inf)), _stationary(whole))
-    return whole.model.replace(P0=P0), np.asarray(whole.targets), unstable
-
-
-@kernel(optimise=False)
-def _stationary(whole: Separated) -> Float[Array, "stable stable"]:
-    model, s = whole.model, slice(whole.unstable, None)
-    return symmetric(stable_lyapunov(model.A[s, s], state_noise(model)[s, s], model.dt == 0))
-
-
 def _of_sparse(
-    plant: Model, wanted: Targets, rest: Rest, path: Path | None, status: Progress
+    plant: Model, wanted: Targets, start: Start, path: Path | None, status: Progress
 ) -> Problem:
     try:
         small = condense(plant, wanted, progress=status)
     except ValueError as failure:
         status("making the model dense")
-        dense = started(dense_instead(path, plant, failure), rest)
-        return _of_dense(dense, None if wanted is None else np.asarray(as_targets(dense, wanted)))
-    model = small.model
-    if rest is not None:
-        x0 = resting_state(model, rest)
+        dense = dense_instead(path, plant, failure)
+        wanted = None if wanted is None else np.asarray(as_targets(dense, wanted))
+        return _of_dense(started(dense, wanted, start), wanted)
+    model, L = small.model, np.asarray(small.targets)
+    if start.rest is not None:
+        x0 = initial_mean(model, L, start)
         model, plant = (
             derived(model, x0=on_device(x0)),
             plant.replace(x0=np.asarray(small.lift) @ x0),
         )
-    L, feedthrough = np.asarray(small.targets), np.asarray(small.feedthrough)
+    feedthrough = np.asarray(small.feedthrough)
     return Problem(plant, wanted, model, L, feedthrough, _description(plant, small))
 
 

@@ -17,19 +17,25 @@ from .._model.varying import constant_part, with_changes
 from .._reduction.parts import unstable_count
 from .._tuning.tune import tune, tune_sparse
 from .columns import Records
-from .problem import Rest, with_a_prior
+from .given import Targets
+from .start import Start, with_a_prior
 
 _FULL_UP_TO, _REDUCED_ORDER = 64, 32
 
 
 def tuned(
-    plant: Model, records: Records, rest: Rest, resolution: Any, status: Progress
+    plant: Model,
+    targets: Targets,
+    records: Records,
+    start: Start,
+    resolution: Any,
+    status: Progress,
 ) -> tuple[Model, dict[str, str]]:
     """The model with a scale on Q and each variance of R fitted, and rows for the summary."""
     resolution = by_name("resolution", resolution, "y-", Names(sensors=tuple(records.sensors)))
     floor, order = _steps(resolution, plant.n_outputs) ** 2 / 12, None
     if isinstance(plant, StateSpace) and plant.n_states > _FULL_UP_TO:
-        order = min(plant.n_states, _REDUCED_ORDER + unstable_count(plant, None, None))
+        order = min(plant.n_states, _REDUCED_ORDER + unstable_count(plant, None, None, quiet=True))
     steps = count(1)
 
     def advance(log_likelihood: float) -> None:
@@ -38,7 +44,7 @@ def tuned(
     status("tuning")
     if isinstance(plant, StateSpace):
         # The noise terms are the same in any coordinates, but an unknown start is not.
-        model: Any = with_a_prior(plant, np.zeros((0, plant.n_states)))[0]
+        model: Any = with_a_prior(plant, targets, start)[0]
         if records.changes:
             model, order = with_changes(model, records.changes), None
         elif order is not None:
@@ -57,7 +63,8 @@ def tuned(
             ("scale", "diag"),
             (0, floor),
             search,
-            rest=rest,
+            rest=start.rest,
+            pole_error=np.inf if start.slow_loads else start.pole_error,
             report=status,
         )
     assert isinstance(found.model, Model)

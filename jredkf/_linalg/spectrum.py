@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
 from .._jax.failure import nan_unless
 from .._jax.kernel import kernel
@@ -36,13 +36,18 @@ class Marginal(NamedTuple):
     stable: tuple[complex, ...] = ()  # those of them that are stable beyond round-off
 
 
-def marginal_poles(A: Float[Array, "n n"], continuous: bool, margin: float | None) -> Marginal:
+def marginal_poles(
+    A: Float[Array, "n n"], continuous: bool, margin: float | None, slowest: float = np.inf
+) -> Marginal:
     """Of a known A.
+
+    The default margin spares a pole that is stable beyond the errors in A's entries, if it
+    oscillates or decays faster than `slowest`.
 
     Rounding scatters a repeated pole, some of it to the stable side. So poles are added until
     the next gap is one that a perturbation of round-off size could not close.
     """
-    eps, large = epsilon(A), len(A) > _QUICK_EIGENVALUES
+    eps, large, by_default = epsilon(A), len(A) > _QUICK_EIGENVALUES, margin is None
     if margin is None and not continuous:
         margin = eps**0.5
     if large and margin is not None and margin < 1:
@@ -55,6 +60,14 @@ def marginal_poles(A: Float[Array, "n n"], continuous: bool, margin: float | Non
     growth = poles.real if continuous else abs(poles) - 1
     poles, growth = poles[np.argsort(-growth)], -np.sort(-growth)
     count = int(np.sum(growth >= -(eps ** (2 / 3) * size if margin is None else margin)))
+    if by_default:
+        # Below this, the solvers' own rounding could move a pole across the boundary.
+        least = (4 if continuous else 32) * eps * size
+        spared = (growth < -least) & ((abs(poles.imag) > -growth) | (growth < -slowest))
+        if count and spared[count - 1]:
+            spared &= growth < -(eps**0.5) * _sensitivities(M, poles, continuous)
+        while count and spared[count - 1]:
+            count -= 1
 
     def could_lie_at(level: float, pole: complex) -> bool:
         point = level + 1j * pole.imag if continuous else (1 + level) * np.exp(1j * np.angle(pole))
@@ -73,6 +86,17 @@ def marginal_poles(A: Float[Array, "n n"], continuous: bool, margin: float | Non
     while doubtful and growth[doubtful - 1] < 0 and not could_lie_at(0, poles[doubtful - 1]):
         doubtful -= 1
     return Marginal(to_next_gap(count), tuple(poles[to_next_gap(doubtful) : count]))
+
+
+def _sensitivities(
+    A: Float[np.ndarray, "n n"], poles: Complex[np.ndarray, " n"], continuous: bool
+) -> Float[np.ndarray, " n"]:
+    """How far each pole moves per relative error in the entries of A, or if discrete of A - I."""
+    found, left, right = scipy.linalg.eig(A.astype(float), left=True)
+    change = abs(A - np.eye(len(A)) * (not continuous))
+    with np.errstate(divide="ignore", invalid="ignore"):  # a defective pole
+        each = np.sum(abs(left) * (change @ abs(right)), 0) / abs(np.sum(left.conj() * right, 0))
+    return each[abs(poles[:, None] - found).argmin(axis=1)]
 
 
 @kernel("continuous")

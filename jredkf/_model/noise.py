@@ -22,9 +22,15 @@ NO_STEADY_STATE = (
     "stability boundary (give it a small Q), or a mix of sensors has no noise where this needs "
     "some (give it a small R)."
 )
+TOO_STIFF = (
+    "If the plant is stable, its poles may span too many decades for the precision: use float64, "
+    "give a structure by its matrices to jredkf.second_order, and remove nodes held by a penalty "
+    "or give them to jredkf.SparseStateSpace."
+)
 NO_PRIOR = (
     "The model is not asymptotically stable, so it has no stationary covariance to start "
-    "from. Give the prior covariance P0, in the model's file or with model.replace(P0=...)."
+    "from. Give the prior covariance P0, in the model's file or with model.replace(P0=...). "
+    + TOO_STIFF
 )
 
 

@@ -9,6 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Bool, Float
 
+from .._jax.tracing import is_concrete
+from .statespace import StateSpace
+
 _LEAST_PENALTY = 1e16  # tools write 1e20 to 1e36, and a block of steel of 1 km has 2e14 N/m
 _APART = 1e6  # a held node is this much stiffer than its links, and faster than any free node
 _FOLLOWING = 100  # a held state's rate over the others'; far more would hide slow poles again
@@ -45,3 +48,12 @@ def divided_by_mass(E: Matrix, A: Matrix, *drives: Matrix) -> list[Matrix]:
     else:
         terms = np.linalg.solve(E, terms)
     return np.split(terms, np.cumsum([M.shape[1] for M in (A, *drives)])[:-1], axis=1)
+
+
+def without_penalties(model: StateSpace) -> StateSpace:
+    """As `divided_by_mass` leaves a continuous model whose mass is the identity."""
+    if model.dt or not is_concrete(model) or abs(np.diag(model.A)).max(initial=0) < _LEAST_PENALTY:
+        return model
+    same = np.eye(model.n_states, dtype=model.A.dtype)
+    A, B, G = divided_by_mass(same, *map(np.asarray, (model.A, model.B, model.G)))
+    return model.replace(A=A, B=B, G=G)

@@ -1,9 +1,11 @@
 """Which states the inputs reach and the outputs see."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from .._jax.branches import choose, redone
@@ -24,15 +26,16 @@ from .._linalg.units import rescaled, state_scale
 from .._model.arguments import as_count, as_level
 from .._model.checks import check_model, check_proper
 from .._model.names import named, names_of
+from .._model.penalties import without_penalties
 from .._model.statespace import StateSpace, derived, restricted
-from .parts import NO_SPLIT, Parts, driving_inputs, split, unstable_count
+from .parts import NO_SPLIT, Parts, driving_inputs, lasting_count, split, unstable_count
 
 
 @record
 class Properties:
     """A model's structure. Outside a transform, all but `poles` are plain Python values."""
 
-    stable: Bool[Array, ""]  # asymptotically, by more than the margin
+    stable: Bool[Array, ""]  # asymptotically, and by more than any margin that was given
     controllable: Bool[Array, ""]
     observable: Bool[Array, ""]
     minimal_order: Int[Array, ""]
@@ -91,8 +94,14 @@ def properties(
     A coupling below `tol`, relative to the equilibrated model, counts as absent. The default is
     lowered until the states that it drops do not show in the response at any time scale.
     """
+    check_model(model)
+    model = without_penalties(model)
     found, _, separated = _analysed(model, tol, unstable, margin)
     require(separated, NO_SPLIT)
+    if unstable is None and margin is None and is_concrete(found) and found.unstable_modes:
+        lasting = lasting_count(model)  # a slow mode is set apart for accuracy, but is stable
+        counts: Any = {"stable": np.bool_(not lasting), "unstable_modes": np.int_(lasting)}
+        found = dataclasses.replace(found, **counts)
     return jax.tree.map(lambda x: x.item() if is_concrete(x) and not x.ndim else x, found)
 
 
@@ -109,7 +118,7 @@ def minimal(
     Noise and prior are projected onto the states that remain. Under a transform, pass the
     minimal order as `order`. `tol` is as in `properties`.
     """
-    found, whole, separated = _analysed(model, tol, unstable, margin, quiet=True)
+    found, whole, separated = _analysed(model, tol, unstable, margin)
     check_proper(model)
     require(separated, NO_SPLIT)
     order = as_count("order", found.minimal_order if order is None else order, 0, model.n_states)
@@ -128,12 +137,12 @@ def _leading(model: StateSpace, whole: Part, fits: Bool[Array, ""], order: int) 
 
 
 def _analysed(
-    model: StateSpace, tol: Any, unstable: Any, margin: Any, quiet: bool = False
+    model: StateSpace, tol: Any, unstable: Any, margin: Any
 ) -> tuple[Properties, Part, Array]:
     check_model(model)
     tol = None if tol is None else as_level("tol", tol)
     return _analyse(
-        derived(model, P0=None), tol, unstable_count(model, unstable, margin, quiet=quiet)
+        derived(model, P0=None), tol, unstable_count(model, unstable, margin, quiet=True)
     )
 
 

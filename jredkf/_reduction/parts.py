@@ -12,16 +12,16 @@ from .._jax.kernel import kernel
 from .._jax.tracing import is_concrete
 from .._linalg.coordinates import Part, well_conditioned
 from .._linalg.covariance import covariance_root
-from .._linalg.matrices import identity_like, row_dots
+from .._linalg.matrices import epsilon, identity_like, row_dots
 from .._linalg.spectrum import marginal_poles, separating_basis
 from .._model.arguments import as_count, as_level
-from .._model.noise import noise_terms
+from .._model.noise import TOO_STIFF, noise_terms
 from .._model.statespace import StateSpace
 
 NO_SPLIT = (
     "The model's stable part could not be separated: it still holds a pole on or beyond the "
     "stability boundary, or `unstable` cuts through a pair or cluster of poles. Leave `unstable` "
-    "out, or raise `margin`."
+    "out, or raise `margin`. " + TOO_STIFF
 )
 
 
@@ -57,12 +57,22 @@ def unstable_count(
     found = marginal_poles(model.A, model.dt == 0, margin)
     if found.stable and margin is None and not quiet:
         warnings.warn(
-            f"The stable pole {found.stable[-1]:.10g} is so near the boundary, for "
+            f"The stable pole {found.stable[-1]:.14g} is so near the boundary, for "
             f"{model.A.dtype}, that it counts as unstable. Pass a smaller margin= to count it "
-            "as stable.",
+            f"as stable{', or use float64' * (model.A.dtype != np.float64)}.",
             stacklevel=4,
         )
     return found.modes
+
+
+def lasting_count(model: StateSpace, pole_error: float = 0) -> int:
+    """The modes of a known model that never decay. `unstable_count` takes very slow ones too.
+
+    `pole_error` is how far sampling may have moved an integrator's pole.
+    """
+    # A model that comes sampled may have been stiff. This allows for 1e5 time constants a step.
+    slowest = max(pole_error, epsilon(model.A) ** 0.7) if model.dt else np.inf
+    return marginal_poles(model.A, model.dt == 0, None, slowest).modes
 
 
 def split(model: StateSpace, unstable: int, noisy: bool = False) -> Parts:
@@ -99,12 +109,12 @@ def check_order(order: int | None, unstable: int) -> None:
     if order is not None and order < unstable:
         raise ValueError(
             f"order={order} is too low: the model has {unstable} unstable or marginal modes, "
-            f"which must all be kept. Ask for {unstable} or more."
+            f"which must all be kept. Ask for {unstable} or more. {TOO_STIFF}"
         )
 
 
-def resting_state(model: StateSpace, u: Any) -> Float[np.ndarray, " n"]:
-    """The state of a known model at rest under `u`, its unstable modes at zero."""
+def resting_state(model: StateSpace, u: Any, pole_error: float = 0) -> Float[np.ndarray, " n"]:
+    """The state of a known model at rest under `u`, the modes that never decay at zero."""
     A, limit = np.asarray(model.A), np.finfo(model.A.dtype).eps ** (1 / 3)
     # A plainly stable model, whose solve keeps two thirds of the digits, needs nothing compiled.
     poles = np.linalg.eigvals(A)
@@ -112,7 +122,7 @@ def resting_state(model: StateSpace, u: Any) -> Float[np.ndarray, " n"]:
         decay = np.eye(len(A)) * (model.dt > 0) - A
         if np.linalg.cond(decay, 1) * limit < 1:
             return np.linalg.solve(decay, np.asarray(model.B) @ u)
-    return np.asarray(_resting_state(model, u, unstable_count(model, None, None)))
+    return np.asarray(_resting_state(model, u, lasting_count(model, pole_error)))
 
 
 @kernel("unstable")

@@ -135,6 +135,7 @@ def tune_sparse(
     order: Any = None,
     unstable: Any = None,
     rest: Any = None,
+    pole_error: float = 0,
     report: Any = None,
 ) -> Fit:
     """On a condensed model, which starts at rest under the input `rest` if that is given.
@@ -172,7 +173,8 @@ def tune_sparse(
             else:
                 small = by_channel(guess, order, unstable, status)
         if rest is not None:
-            small = small._replace(model=derived(small.model, x0=resting_state(small.model, rest)))
+            x0 = resting_state(small.model, rest, pole_error)
+            small = small._replace(model=derived(small.model, x0=x0))
         levels, starts = sparse_levels(small, given, y, kinds, floors)
         result, at_floor = _result(levels, searched(Objective(levels, y, u), starts, **search))
         Q, R = (np.asarray(result.params[name], float) for name in "QR")
