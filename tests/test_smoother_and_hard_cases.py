@@ -135,6 +135,27 @@ def test_a_reading_that_is_already_known_adds_nothing():
     )
 
 
+@pytest.mark.parametrize(("P0", "lost"), [(1e4, False), (1e8, True), (np.inf, False)])
+def test_a_gradient_that_a_wide_prior_spoils_is_nan(P0, lost):
+    plant, y = random_plant(0, n=4, p=2), np.random.default_rng(0).normal(size=(200, 2))
+
+    def model(a, q, dtype):
+        A, C = (plant[name].astype(dtype) for name in "AC")
+        return jk.StateSpace(a * A, None, C, Q=0.135 * q, R=0.368, P0=P0)
+
+    def likelihood(a, q):
+        return jk.log_likelihood(model(a, q, np.float32), y.astype(np.float32))
+
+    def exact(a, q):
+        return float(jk.log_likelihood(model(a, q, float), y))
+
+    in_A, in_Q = slope(lambda a: exact(a, 1), 1.0, 1e-4), slope(lambda q: exact(1, q), 1.0, 1e-4)
+    with jax.enable_x64(False):
+        found = jax.grad(likelihood, (0, 1))(1.0, 1.0)
+        forward = jax.jacfwd(likelihood, 1)(1.0, 1.0)
+    assert_allclose([*found, forward], [np.nan if lost else in_A, in_Q, in_Q], rtol=1e-3)
+
+
 def test_a_million_steps_in_float32():
     model = jk.StateSpace(np.float32([[1, 1], [0, 1]]), None, [1, 0], Q=[0, 1e-6], R=1e-4, P0=1e8)
     y = np.random.default_rng(0).normal(size=1_000_000).astype(np.float32)

@@ -1,10 +1,13 @@
 """The Kalman filter and its likelihood."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._jax.derivatives import with_nan_derivative
 from .._jax.failure import all_finite, require
 from .._jax.host import namespace
 from .._jax.kernel import kernel
@@ -12,9 +15,10 @@ from .._jax.pieces import over_log, with_nan
 from .._jax.records import record
 from .._jax.tracing import is_concrete, is_outermost
 from .._linalg.covariance import Factored
-from .._model.noise import NO_PRIOR, UNSOUND, prior, prior_covariance
-from .._model.statespace import StateSpace
-from .._model.varying import Changes, is_sound_throughout
+from .._linalg.matrices import epsilon, row_dots
+from .._model.noise import NO_PRIOR, UNSOUND, noise_terms, prior, prior_covariance, state_noise
+from .._model.statespace import StateSpace, derived
+from .._model.varying import INTERVAL, Changes, is_sound_throughout
 from .chunks import FilterProblem
 from .driver import Filtered, filter_traced
 from .piecewise import filter_piecewise
@@ -113,6 +117,24 @@ def starting_point(model: StateSpace, belief: Belief | None) -> Start:
     return Start(belief, variance_floor(model.A, model.dt == 0), all_finite(belief))
 
 
+def without_lost_derivatives(model: StateSpace, changes: Changes) -> tuple[StateSpace, Changes]:
+    """Under too wide a P0, make the derivatives in A, C and P0 NaN. No value changes.
+
+    They are found on covariances, and err by about eps times the prior variance of a reading over
+    the variance that the noise gives it. Those in Q and R never meet P0, and keep their digits.
+    """
+    if model.P0 is None or is_concrete((model, changes)):
+        return model, changes
+    now: Any = jax.lax.stop_gradient(model)
+    rows = jnp.stack([now.C, now.C @ now.A] if model.dt else [now.C])  # what two steps show
+    step = 1 if model.dt else changes[INTERVAL].max()
+    noise = jnp.diag(noise_terms(now)[1]) + step * row_dots(rows @ state_noise(now), rows).sum(0)
+    lost = ((epsilon(rows) * row_dots(rows @ now.P0, rows) > noise) & (noise > 0)).any()
+    guard = partial(with_nan_derivative, lost)
+    changes = {name: guard(M) if name in ("A", "C") else M for name, M in changes.items()}
+    return derived(model, A=guard(model.A), C=guard(model.C), P0=guard(model.P0)), changes
+
+
 def run_filter(
     problem: FilterProblem,
     changes: Changes,
@@ -160,6 +182,8 @@ def filter_states(
 def _filter(
     model: StateSpace, changes: Changes, y: Any, u: Any, start: Belief | None, recorder: Recorder
 ) -> tuple[Filtered, Status]:
+    if start is None:
+        model, changes = without_lost_derivatives(model, changes)
     belief, floor, has_prior = starting_point(model, start)
     sound = is_sound_throughout(model, changes)
     found = run_filter(FilterProblem(model, recorder, belief, floor), changes, y, u, sound)

@@ -24,7 +24,7 @@ from .._model.varying import Changes, is_sound_throughout
 from .backward import Adjoint, Form, Readings, Smoothing, SquareRoots
 from .backward import SmootherResult as SmootherResult
 from .driver import guarded
-from .kalman import Status, starting_point
+from .kalman import Status, starting_point, without_lost_derivatives
 from .piecewise import MANY_STATES
 from .stretches import Stretches
 from .targets import Targets
@@ -42,6 +42,7 @@ def smooth_states(
     targets: Targets = None,
 ) -> tuple[SmootherResult, Status]:
     """The adjoint form, and then square roots if that has lost a third of its digits."""
+    model, changes = without_lost_derivatives(model, changes)
     prior, floor, has_prior = starting_point(model, None)
     sound, xp = is_sound_throughout(model, changes), namespace(model, changes, y, u, targets)
     seen = ~xp.isnan(y)

@@ -209,7 +209,8 @@ def _as_prior(value: Any, n: int, dtype: np.dtype) -> tuple[Any, tuple[int, ...]
         return as_covariance("P0", value, n, dtype), ()
     given = given if given.ndim == 2 else np.diag(np.broadcast_to(given, n))
     unknown = np.isposinf(np.diag(given))
-    rest = as_covariance("P0", np.where(unknown | unknown[:, None], 0, given), n, dtype)
+    known = np.where(unknown | unknown[:, None], 0, given).astype(dtype)
+    rest = as_covariance("P0", known, n, dtype)
     return np.where(np.diag(unknown), np.inf, rest), tuple(np.flatnonzero(unknown).tolist())
 
 

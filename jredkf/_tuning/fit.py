@@ -124,7 +124,7 @@ def searched(
     require(
         found.trail.best.cost < np.inf,
         "The likelihood or its gradient is not finite at the start. If the model is not "
-        "asymptotically stable, give it P0.",
+        "asymptotically stable, give it P0. If P0 is very wide, make it np.inf, or use float64.",
     )
     return found
 
