@@ -1,6 +1,7 @@
 """`estimate_log`, against a textbook filter on arrays written out by hand."""
 
 import io
+import pickle
 import subprocess
 import sys
 
@@ -14,6 +15,7 @@ from numpy.testing import assert_allclose
 from oracles import plain_recursion
 
 import jredkf as jk
+from jredkf._calibration.residuals import Passes
 from jredkf._job import work
 from jredkf._reduction.parts import resting_state
 
@@ -205,6 +207,19 @@ def test_the_plot_draws_the_table(model):
     check = found.cross_validation
     assert_allclose(last.patches[0].get_height(), check.miss / check.stated)
     assert_allclose(upper.lines[-1].get_ydata(), found.table["x1"])
+
+
+def test_sensors_are_left_out_only_when_that_is_asked_for(monkeypatch):
+    rng, passes, without = np.random.default_rng(0), [], Passes.without
+    monkeypatch.setattr(Passes, "without", lambda *a, **k: passes.append(1) or without(*a, **k))
+    model = jk.StateSpace(0.9, None, rng.normal(size=(20, 1)), Q=1, R=1)
+    log = pd.DataFrame(rng.normal(size=(50, 20)), columns=[f"s{j}" for j in range(20)])
+    with jax.enable_x64(False):
+        found = jk.estimate_log(model, log, outputs=list(log), trust_model=True)
+        assert len(passes) == 1
+        assert found.summary().count("left out") == 12 == len(passes) - 1
+        misses = pickle.loads(pickle.dumps(found)).cross_validation.miss
+    assert_allclose(misses, jk.cross_validate(model, log.values).miss, rtol=1e-12)
 
 
 def test_the_job_imports_nothing_that_it_may_not_need():

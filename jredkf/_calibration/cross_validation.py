@@ -55,10 +55,15 @@ def cross_validate(model: Any, y: Any, u: Any = None) -> CrossValidation:
 
 @np.errstate(all="ignore")  # a sensor that was never read has no figures
 def left_out_in_turn(
-    passes: Passes, hidden: Any, steps: int | None = None, diffuse: bool = False
+    passes: Passes,
+    hidden: Any,
+    steps: int | None = None,
+    diffuse: bool = False,
+    first: int | None = None,
 ) -> CrossValidation:
+    """Of the `first` so many sensors, or of all."""
     y, figures = np.where(hidden, np.nan, passes.y)[:steps], []
-    for sensor, is_sensor in enumerate(np.eye(y.shape[1], dtype=bool)):
+    for sensor, is_sensor in enumerate(np.eye(y.shape[1], dtype=bool)[:first]):
         found, read = (
             passes.without(hidden | is_sensor, steps, strict=False),
             ~np.isnan(y[:, sensor]),

@@ -1,5 +1,6 @@
 """What the exact filter expects of each reading, whether or not it is shown that reading."""
 
+import copy
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -75,6 +76,12 @@ class Passes:
         model, changes, y, u = checked_run(sensors_only(model), u, y=y)
         model, no_targets = smallest(model, changes, on_host(model.C)[:0])
         return Passes(model, changes, y, u, no_targets)
+
+    def afresh(self) -> "Passes":
+        """A copy to keep: without the last pass, and in NumPy, whose float64 survives pickling."""
+        other = copy.copy(self)
+        vars(other).update(on_host(vars(self) | {"_last": None}))
+        return other
 
     def without(self, hidden: Any, steps: int | None = None, strict: bool = True) -> Residuals:
         """Over the first `steps`. Unless `strict`, an overflow only gives NaN."""

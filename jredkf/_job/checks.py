@@ -1,7 +1,10 @@
 """Setting the model against the log: wild readings, the fit, the real misses and wider bars."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool
 
@@ -11,7 +14,7 @@ from .._calibration.outliers import wild_readings
 from .._calibration.residuals import Passes, Residuals
 from .._model.discretize import discretize
 from .._model.names import Names, named, shortened
-from .._model.progress import Progress
+from .._model.progress import Progress, status_line
 from .._model.statespace import StateSpace, diffuse_states
 from .._model.varying import checked_run, with_changes
 from .._reduced_filter.filter import widening_words
@@ -25,7 +28,7 @@ _FEW_TARGETS = 64  # which cost less to record in every pass than one more kerne
 
 class Checks(NamedTuple):
     diagnosis: Diagnosis
-    cross_validation: CrossValidation
+    cross_validation: Callable[[int], CrossValidation]  # of the first so many sensors
     calibration: Calibration | None
     whole: Residuals | None  # the pass over the whole log, if it holds the targets' estimates
 
@@ -66,11 +69,20 @@ def checked(
         L = np.eye(model.n_states) if targets is None else targets
         widths = calibration(even, L, found, seen)
 
-    status("leaving out each sensor")
-    few = affordable_steps(model, records.y, passes=model.n_outputs)
-    misses = left_out_in_turn(passes, wild, few, bool(diffuse_states(model)))
+    misses = partial(_cross_validated, passes.afresh(), bool(diffuse_states(model)), wild, records)
     whole = found if steps is None and found.mean.size and not diffuse_states(model) else None
-    return Checks(diagnosis, named(misses, names), widths, whole)
+    return Checks(diagnosis, misses, widths, whole)
+
+
+def _cross_validated(
+    passes: Passes, diffuse: bool, wild: Any, records: Records, count: int
+) -> CrossValidation:
+    """This takes a pass for each sensor, so it waits until it is asked for."""
+    with jax.enable_x64(True), status_line() as status:
+        status("leaving out each sensor")
+        steps = affordable_steps(passes.model, records.y, passes=len(records.sensors))
+        found = left_out_in_turn(passes.afresh(), wild, steps, diffuse, count)
+    return named(found, Names(sensors=tuple(records.sensors[:count])))
 
 
 def trust_rows(records: Records, wild: Any, widening: Any, trust: bool) -> dict[str, str]:

@@ -1,7 +1,7 @@
 """What the job gives back."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -45,7 +45,7 @@ class LogEstimate:
     model: Model  # as filtered: sampled, started and tuned
     at_rest: bool  # whether its x0 was set from the first input
     diagnosis: Diagnosis
-    cross_validation: CrossValidation
+    _left_out: Callable[[int], CrossValidation]
     outliers: Bool[
         np.ndarray, "steps p"
     ]  # the readings that were set aside, by row of `every_step`
@@ -59,6 +59,16 @@ class LogEstimate:
     def filter(self) -> "ReducedFilter | None":
         """The reduced filter, if one was designed."""
         return self._found.filter
+
+    @cached_property
+    def cross_validation(self) -> CrossValidation:
+        """Each sensor's miss when it is left out. It is worked out on first use."""
+        return self._left_out(len(self._records.sensors))
+
+    @cached_property
+    def _first_left_out(self) -> CrossValidation:
+        few = len(self._records.sensors) <= _MOST_SENSORS
+        return self.cross_validation if few else self._left_out(_MOST_SENSORS)
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -157,5 +167,5 @@ def summary_rows(result: LogEstimate) -> dict[str, str]:
     verdict = result.diagnosis.verdict(records.sensors)
     if result.widening is not None:
         verdict = verdict.replace(", so distrust its error bars", "")
-    misses = list(cross_validation_rows(result.cross_validation).items())
-    return rows | result._found.rows | dict(misses[:_MOST_SENSORS]) | {"fit": verdict + scope}
+    misses = cross_validation_rows(result._first_left_out)
+    return rows | result._found.rows | misses | {"fit": verdict + scope}
