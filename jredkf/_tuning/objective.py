@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from .._condense.filters import log_likelihood
 from .._jax.kernel import kernel
 from .._jax.tracing import is_concrete
+from .._model.arguments import unmasked
 from .._model.labelled import log_by_name
 from .._model.statespace import StateSpace
 from .._model.varying import TimeVarying, checked_run, constant_part
@@ -56,7 +57,7 @@ def as_records(model: StateSpace | TimeVarying, y: Any, u: Any) -> tuple[Any, An
     p = constant_part(model).n_outputs
     y = list(y) if isinstance(y, Sequence) else y
     listed = isinstance(y, list) and len(y) > 0
-    first = np.shape(y[0]) if listed else np.shape(y)[1:]
+    first = np.shape(unmasked(y[0])) if listed else np.shape(y)[1:]
     if not (len(first) == 2 or (listed and p == 1 and first[:1] > (1,))):
         y, u = [y], [u]
     elif u is None:
