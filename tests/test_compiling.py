@@ -29,6 +29,7 @@ def core(model, power):
 
 assert jk.cache_compiled_code(sys.argv[1])
 values, model = core(jk.StateSpace([[2, 1], [1, 2]], None, [1, 0], dt=0.5), 2)
+jax.lax.scan(lambda carry, _: (jnp.ones(2), None), values, length=1)  # an array like any other
 print(np.round(np.asarray(values)).tolist(), model.dt)
 """
 

@@ -67,7 +67,7 @@ def as_rows(model: StateSpace, readout: Readout) -> Rows:
         np.hstack([A[:n, :n], B[:n], into_states]),
         var - np.sum(into_targets**2, axis=1),
         x0[:n],
-        np.transpose(np.linalg.qr(np.pad(root, ((0, 0), (0, n))).T, mode="r")),
+        np.transpose(np.linalg.qr(np.pad(root, ((0, 0), (0, int(n)))).T, mode="r")),
         into_states.shape[1],
     )
 

@@ -6,6 +6,7 @@ any failure the kernel is compiled as usual.
 """
 
 import contextlib
+import copyreg
 import functools
 import hashlib
 import importlib.metadata
@@ -158,8 +159,19 @@ def _processor() -> list[Any]:
 def _save(folder: Path, key: str, compiled: Any) -> None:
     from jax.experimental.serialize_executable import serialize
 
-    code, _, results = serialize(compiled)
+    # JAX 0.12.1 unpickles its default layout as a new object, equal to no other. A loop would then
+    # reject the results of loaded code. So that layout is stored as a call that looks it up.
+    kind = type(_default_layout())
+    copyreg.pickle(kind, lambda _: (_default_layout, ()))  # None is pickled without asking
+    try:
+        code, _, results = serialize(compiled)
+    finally:
+        del copyreg.dispatch_table[kind]
     store.write(folder, key, pickle.dumps((code, results)))
+
+
+def _default_layout() -> Any:
+    return getattr(jax.typeof(0), "layout", None)
 
 
 def _load(folder: Path, key: str, arrays: Any) -> Callable[..., Any]:

@@ -83,7 +83,7 @@ def smallest_order(
         found = best_variants(problem, orders, 1)
         if (enough := found.ratios <= 1 + tol).any():
             return problem, found.at(int(enough.argmax()))
-        best = min(best, *zip(found.ratios, orders, strict=True))
+        best = min(best, *zip(map(float, found.ratios), orders, strict=True))
     advice = "Raise tol" if method not in PUBLISHED else "Use method='innovations', raise tol"
     raise ValueError(
         f"No order of method {method!r} reaches an error ratio of 1 + {tol:g}: the best is "
