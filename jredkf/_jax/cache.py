@@ -162,7 +162,7 @@ def _save(folder: Path, key: str, compiled: Any) -> None:
     # JAX 0.12.1 unpickles its default layout as a new object, equal to no other. A loop would then
     # reject the results of loaded code. So that layout is stored as a call that looks it up.
     kind = type(_default_layout())
-    copyreg.pickle(kind, lambda _: (_default_layout, ()))  # None is pickled without asking
+    copyreg.pickle(kind, lambda _: (_default_layout, ()))  # no effect in an older JAX
     try:
         code, _, results = serialize(compiled)
     finally:

@@ -94,9 +94,8 @@ def _is_even(gaps: Float[np.ndarray, " T"], counts: Float[np.ndarray, " T"], ste
 
 def _note_suspect_gap(gaps: Float[np.ndarray, " T"], place: Callable[[int], str]) -> None:
     longest = int(gaps.argmax())
-    if np.count_nonzero(gaps) > 2 and gaps[longest] > _SUSPECT_GAP * (
-        rest := gaps.sum() - gaps[longest]
-    ):
+    rest = gaps.sum() - gaps[longest]
+    if np.count_nonzero(gaps) > 2 and gaps[longest] > _SUSPECT_GAP * rest:
         warnings.warn(
             f"{place(longest + 1)}: the time jumps by {gaps[longest] / rest:,.0f} times the rest "
             "of the log. Check that stamp.",

@@ -20,7 +20,7 @@ from .._model.sparse import SparseStateSpace, as_sparse_targets, structure_of
 from .._model.statespace import StateSpace, derived
 from .given import Targets, given_targets
 
-_SLOW = 1e6  # steps; the default margin of stability takes in a time constant of 7e7
+_SLOW = 1e6  # steps; well short of 1/√eps = 7e7, from which a pole counts as unstable
 
 
 class Loads(NamedTuple):
@@ -41,7 +41,7 @@ class Loads(NamedTuple):
         return plant
 
     def ports_of(self, plant: Model) -> Model:
-        """Some model with the inputs and sensors that the plant will have, to read the log for."""
+        """A model with the plant's sensors and its known inputs, for choosing the log's columns."""
         if not any(self):
             return plant
         B, C = np.ones((1, plant.n_inputs)), np.ones((plant.n_outputs, 1))
@@ -93,9 +93,9 @@ def _widened(targets: Any, plant: Model, larger: Model) -> Any:
 def _on_condensed(
     plant: SparseStateSpace, loads: Loads, targets: Any, status: Progress
 ) -> tuple[StateSpace, Targets, list[str]]:
-    """A structure has no place for a first-order state, so they join its projection.
+    """A structure has no place for a first-order state, so the loads join its projection.
 
-    That is continuous, but an accelerometer's variance in it is for the plant's sample time.
+    The projection is continuous, but its R holds an accelerometer's variance for one step.
     """
     L, labels = given_targets(plant, targets)
     found = padded(project_for_filtering(plant, as_sparse_targets(plant, L), None, status))

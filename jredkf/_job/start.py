@@ -24,8 +24,8 @@ Matrix = Float[np.ndarray, "_ _"]
 class Start(NamedTuple):
     rest: Float[np.ndarray, " m"] | None  # the input under which the plant is at rest, if it is
     pole_error: float  # see `lasting_count`; infinite if no pole near 1 can be trusted
-    # The deviation of each very slow load, by its row of the targets. Its pole cannot tell it
-    # from an integrator, nor its noise how large it is.
+    # The deviation of each very slow load, by its row of the targets. In the model's matrices such
+    # a load looks like an integrator, so its deviation cannot be worked out from them.
     slow_loads: dict[int, float]
 
 
@@ -59,12 +59,13 @@ def with_a_prior(model: StateSpace, targets: Any, start: Start) -> tuple[StateSp
 
     Returns the model and its targets in states that begin with the unknown ones, and their number.
     """
-    k = len(start.slow_loads)
-    if model.P0 is not None or not (k or lasting_count(model, start.pole_error)):
+    if model.P0 is not None:
         return model, targets, 0
-    whole = _loads_last(model, targets, start)
-    plant = _alone(model, _plant_part(whole, k))
+    k, whole = len(start.slow_loads), _loads_last(model, targets, start)
+    plant = _alone(model, _plant_part(whole, k)) if k else model
     unknown, n = lasting_count(plant, start.pole_error), plant.n_states
+    if not (k or unknown):
+        return model, targets, 0
     modes: Any = on_host(separate(plant, jax.device_put(np.zeros((0, n))), unknown))
     lift, project = (scipy.linalg.block_diag(M, np.eye(k)) for M in (modes.lift, modes.project))
     A = scipy.linalg.block_diag(modes.model.A, np.diag(whole.A.diagonal()[n:]))
@@ -79,8 +80,10 @@ def with_a_prior(model: StateSpace, targets: Any, start: Start) -> tuple[StateSp
 
 
 def _loads_last(model: StateSpace, targets: Any, start: Start) -> Part:
-    """The slow loads as the last states, in place of those that weigh most in them."""
+    """A change of states that puts the slow loads last. Pivoting picks the states they replace."""
     same, rows = np.eye(model.n_states), list(start.slow_loads)
+    if not rows:
+        return Part(*on_host((model.A, same, same)))  # type: ignore[arg-type]
     loads = (same if targets is None else targets)[rows]
     kept = np.sort(scipy.linalg.qr(loads, mode="r", pivoting=True)[1][len(rows) :])
     project: Any = np.vstack([same[kept], loads])
