@@ -4,7 +4,7 @@ import math
 
 from jax.extend import core
 
-from jredkf._jax.batches import LAPACK
+from jredkf._runtime.batches import LAPACK
 
 
 def side_by_side(jaxpr):

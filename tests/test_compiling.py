@@ -13,14 +13,15 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jredkf as jk
-from jredkf._jax import cache, options, store, tracing
-from jredkf._jax.functions import snapshot
-from jredkf._jax.kernel import kernel
+from jredkf._runtime import cache, tracing
+from jredkf._runtime import kernel as options
+from jredkf._runtime.functions import snapshot
+from jredkf._runtime.kernel import kernel
 
 KEY, LAG = jax.random.key(0), jk.StateSpace(0.9, None, 1, Q=1, R=1, P0=1)
 PROGRAM = """
 import sys, jax, jax.numpy as jnp, numpy as np, jredkf as jk
-from jredkf._jax.kernel import kernel
+from jredkf._runtime.kernel import kernel
 
 @kernel("power")
 def core(model, power):
@@ -82,7 +83,7 @@ def test_an_entry_serves_only_its_own_shapes_types_and_settings(folder):
         lambda path: path.write_bytes(path.read_bytes()[:100]),
         lambda path: path.write_bytes(b""),
         lambda path: path.chmod(0o666),
-        lambda path: store.write(path.parent, path.stem, b"not code"),
+        lambda path: cache.write_entry(path.parent, path.stem, b"not code"),
     ],
 )
 def test_a_bad_entry_is_replaced(folder, spoil):
@@ -100,13 +101,13 @@ def test_a_folder_that_others_can_write_to_is_not_used(folder):
 
 
 def test_the_entries_used_longest_ago_go_first(folder, monkeypatch):
-    monkeypatch.setattr(store, "MOST_BYTES", 300)
+    monkeypatch.setattr(cache, "MOST_BYTES", 300)
     (folder / "notes.txt").write_bytes(bytes(1000))
     for age, name in enumerate("ab"):
-        store.write(folder, name * 64, bytes(100))
+        cache.write_entry(folder, name * 64, bytes(100))
         os.utime(folder / f"{name * 64}.xla", (age, age))
-    store.read(folder, "a" * 64)
-    store.write(folder, "c" * 64, bytes(100))
+    cache.read_entry(folder, "a" * 64)
+    cache.write_entry(folder, "c" * 64, bytes(100))
     assert sorted(path.name[0] for path in folder.iterdir()) == ["a", "c", "n"]
 
 

@@ -11,9 +11,10 @@ from oracles import matrices, plain_recursion, response, seeds, steady_error
 from plants import in_units, rod, sampled, second_difference, structure
 
 import jredkf as jk
-from jredkf._condense import dense, filters
-from jredkf._ensembles import monte_carlo
+from jredkf._api import filters
+from jredkf._condense import dense
 from jredkf._reduction.hankel import _balanced_at_low_rank
+from jredkf._studies import monte_carlo
 
 N, TARGETS, RNG = 200, [3, 77, 198], np.random.default_rng(0)
 ROD = rod(N) | {"x0": RNG.normal(size=N), "P0": np.eye(N)}

@@ -8,7 +8,7 @@ from deadlocks import side_by_side
 from numpy.testing import assert_allclose
 
 import jredkf as jk
-from jredkf._jax import batches
+from jredkf._runtime import batches
 
 RNG = np.random.default_rng(0)
 MATRICES = RNG.normal(size=(3, 4, 4)) + 4 * np.eye(4)

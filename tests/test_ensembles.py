@@ -13,7 +13,7 @@ from plants import random_plant
 from scipy.signal import dlsim
 
 import jredkf as jk
-from jredkf._filtering.kalman import Nothing, filter_log
+from jredkf._kalman.kalman import Nothing, filter_log
 
 KEY, MODEL = jax.random.key(0), jk.StateSpace(**random_plant(0))
 SMALL = jk.StateSpace([[0.9, 0.2], [-0.1, 0.7]], None, [1, 0.5], Q=1, R=1)

@@ -14,9 +14,9 @@ from oracles import response, seeds
 from scipy import signal
 
 import jredkf as jk
+from jredkf._linalg.coordinates import triangularising_basis
 from jredkf._linalg.doubling import solve_stein
 from jredkf._linalg.gramian import gramian
-from jredkf._linalg.schur import triangularising_basis
 
 DESIGNS = {
     "butter": lambda w: signal.butter(6, w),

@@ -11,8 +11,8 @@ from oracles import assert_lowers_for_cuda, plain_recursion, seeds, slope
 from plants import random_plant
 
 import jredkf as jk
-from jredkf._filtering import stretches
-from jredkf._filtering.kalman import States, filter_log
+from jredkf._kalman import stretches
+from jredkf._kalman.kalman import States, filter_log
 from jredkf._reduction.hankel import _by_modes
 
 STEPS, RNG = 9000, np.random.default_rng(0)

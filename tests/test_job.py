@@ -15,9 +15,9 @@ from numpy.testing import assert_allclose
 from oracles import plain_recursion
 
 import jredkf as jk
-from jredkf._calibration.residuals import Passes
-from jredkf._job import work
+from jredkf._job import checks
 from jredkf._reduction.parts import resting_state
+from jredkf._trust.residuals import Passes
 
 FIELDS = {"A": [[0.5, 0.25], [0, 0.75]], "B": [[0], [1]], "C": [[1, 0]], "Q": 0.125, "R": 0.25}
 Y, U = np.c_[[8.1, 7.9, np.nan, 8.5, 9, 9.4, 10.6]], np.c_[[4.0, 4, 5, 6, 7, 8, 8]]
@@ -181,10 +181,10 @@ def test_a_large_model_is_condensed_for_the_estimates_and_the_diagnosis():
 def test_a_design_is_made_only_where_gaps_make_a_large_model_slow(model, monkeypatch):
     whole, large = np.ones((40_000, 1)), jk.StateSpace(np.eye(400) / 2, None, np.ones(400))
     gappy = np.where(np.c_[:40_000] % 100, whole, np.nan)
-    assert work.exact_is_slow(large, gappy)
-    assert not any(work.exact_is_slow(*job) for job in [(large, whole), (model, gappy)])
+    assert checks.exact_is_slow(large, gappy)
+    assert not any(checks.exact_is_slow(*job) for job in [(large, whole), (model, gappy)])
     for name in ("_AFFORDABLE", "_SETTLING", "_SMALL"):
-        monkeypatch.setattr(work, name, 1)
+        monkeypatch.setattr(checks, name, 1)
     found = jk.estimate_log(model, FRAME, **COLUMNS)
     assert found.filter.error_ratio <= 1.01 and "exact one would be slow" in found.summary()
     assert "First 2 steps" in found.summary()
@@ -223,7 +223,7 @@ def test_sensors_are_left_out_only_when_that_is_asked_for(monkeypatch):
 
 
 def test_the_job_imports_nothing_that_it_may_not_need():
-    unused = {"matplotlib", "optax", "tqdm", "jredkf._reduced_filter.design"}
+    unused = {"matplotlib", "optax", "tqdm", "jredkf._api.design"}
     program = (
         f"import sys, jredkf._cli.estimate; sys.exit(' '.join({unused} & set(sys.modules)) or 0)"
     )

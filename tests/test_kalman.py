@@ -9,7 +9,7 @@ from oracles import JointGaussian, assert_lowers_for_cuda, matrices, plain_recur
 from plants import in_units, random_plant
 
 import jredkf as jk
-from jredkf._filtering.kalman import Nothing, filter_log
+from jredkf._kalman.kalman import Nothing, filter_log
 
 STEPS = 3001
 

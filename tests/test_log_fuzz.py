@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import jredkf as jk
-from jredkf._files import tables
-from jredkf._files.logs import column_sources
+from jredkf._files.logs import tables
+from jredkf._files.logs.read import column_sources
 
 SEEDED = settings(max_examples=100, derandomize=True, deadline=None, database=None)
 WORDS = ["time", "t", "Zeit", "date", "year", "month", "day", "hour", "ms", "tag", "id", "a", "b"]

@@ -10,10 +10,10 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jredkf as jk
-from jredkf._files import tables
-from jredkf._files.frames import frame_log, wide_frame
-from jredkf._files.logs import column_sources
-from jredkf._files.times import check_rising
+from jredkf._files.logs import tables
+from jredkf._files.logs.frames import frame_log, wide_frame
+from jredkf._files.logs.read import column_sources
+from jredkf._files.logs.times import check_rising
 
 TIMES = np.array(["2024-05-21T10:00", "2024-05-21T10:10", "2024-05-21T10:20"], "M8[ns]")
 VALUES = [[1.5, 20], [1.6, 21], [1.7, 22]]

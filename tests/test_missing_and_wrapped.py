@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jredkf as jk
-from jredkf._tuning.objective import as_records
+from jredkf._fitting.search import as_records
 
 MODEL = jk.StateSpace(0.9, None, [[1], [2]], Q=1, R=1, P0=1)
 Y = np.array([[1, np.nan], [np.nan, np.nan], [3, 4]])

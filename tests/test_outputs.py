@@ -24,7 +24,7 @@ from oracles import seeds
 
 import jredkf as jk
 from jredkf._files.atomic import check_destination, replacing
-from jredkf._files.precision import widened
+from jredkf._files.models.read import widened
 from jredkf._files.results import check_table, write_table
 
 MODEL = jk.StateSpace([[0.9, 0.2], [-0.1, 0.7]], None, [1, 0.5])

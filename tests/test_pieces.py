@@ -12,9 +12,9 @@ from oracles import plain_recursion
 from plants import random_plant
 
 import jredkf as jk
-from jredkf._filtering import piecewise
-from jredkf._jax.draws import normal_rows
-from jredkf._jax.pieces import scan_pieces, sweep_pieces
+from jredkf._kalman import piecewise
+from jredkf._runtime.draws import normal_rows
+from jredkf._runtime.pieces import scan_pieces, sweep_pieces
 
 KEY, MODEL = jax.random.key(0), jk.StateSpace(**random_plant(0))
 RNG = np.random.default_rng(0)

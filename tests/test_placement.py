@@ -13,7 +13,7 @@ from plants import random_plant, rod, second_difference, structure
 
 import jredkf as jk
 from jredkf._cli.main import main
-from jredkf._placement import search
+from jredkf._studies import sensor_sets
 
 
 def steady_error(model, rows, R, L, kept=()):
@@ -42,7 +42,7 @@ def test_screening_and_swaps_come_within_half_a_percent_of_trying_all(plant, mon
     model, x = jk.StateSpace(**plant), np.linspace(0.02, 0.98, 30)
     rows = np.kron(np.sin(np.pi * np.outer(x, np.arange(1, 7))), [1, 0.3])
     best = jk.place_sensors(model, 3, candidates=rows, targets=[2, 6], R=0.01)
-    monkeypatch.setattr(search, "_WORK", 600 * 20**3)  # of the 4,060 sets
+    monkeypatch.setattr(sensor_sets, "_WORK", 600 * 20**3)  # of the 4,060 sets
     assert (
         jk.place_sensors(model, 3, candidates=rows, targets=[2, 6], R=0.01).mse < 1.005 * best.mse
     )

@@ -16,15 +16,15 @@ import jredkf as jk
 
 ROOT = Path(__file__).resolve().parents[1]
 ROWS = [
-    "_jax",
+    "_runtime",
     "_linalg",
     "_model",
-    "_filtering _control _reduction",
+    "_kalman _reduction",
     "_condense",
-    "_reduced_filter",
-    "_online",
-    "_calibration",
-    "_tuning _ensembles _placement",
+    "_design",
+    "_api",
+    "_trust",
+    "_fitting _studies",
     "_files _plots",
     "_export",
     "_job",
@@ -65,7 +65,7 @@ def test_imports_run_one_way():
     "source",
     [
         "from .._cli.main import main",
-        "from .._control import lqr",
+        "from .._reduction import parts",
         "from .. import _cli",
         "from jredkf._cli import main",
         "from jredkf import tune",
@@ -74,7 +74,7 @@ def test_imports_run_one_way():
     ],
 )
 def test_an_import_the_wrong_way_is_noticed(source):
-    assert imports_against_the_layers(source, "jredkf._filtering")
+    assert imports_against_the_layers(source, "jredkf._kalman")
 
 
 @pytest.mark.parametrize(

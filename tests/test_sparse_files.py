@@ -14,8 +14,8 @@ from oracles import seeds
 
 import jredkf as jk
 from jredkf._files.atomic import check_destination
-from jredkf._files.matrix_market import read_matrix
-from jredkf._files.models import model_for_work
+from jredkf._files.models.matrix_market import read_matrix
+from jredkf._files.models.read import model_for_work
 from jredkf._model.sparse import structure_of
 
 K = sp.csr_array([[2.0, -1, 0], [-1, 2, -1], [0, -1, 1]])

@@ -12,7 +12,7 @@ from test_sparse_files import folder
 
 import jredkf as jk
 from jredkf._cli.main import main
-from jredkf._files import models
+from jredkf._files.models import read
 from jredkf._job import fields, filters
 
 N, DT, STEPS = 40, 0.01, 150
@@ -50,7 +50,7 @@ def job():
 def desk(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")
-    monkeypatch.setattr(models, "_LARGE", 10)
+    monkeypatch.setattr(read, "_LARGE", 10)
     return folder(tmp_path, {name: sp.coo_array(M) for name, M in ROD.items()})
 
 

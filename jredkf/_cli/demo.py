@@ -7,17 +7,16 @@ import click
 import jax
 import numpy as np
 
+from .._api.design import reduced_filter
+from .._api.estimate import estimate
+from .._api.simulate import simulate
+from .._design.filter import design_rows
 from .._job.columns import log_rows
 from .._model.discretize import discretize
-from .._model.progress import status_line
-from .._model.simulate import simulate
 from .._model.statespace import StateSpace
-from .._reduced_filter.design import reduced_filter
-from .._reduced_filter.estimate import estimate
-from .._reduced_filter.filter import design_rows
 from .._reduction.parts import resting_state
-from .figures import check_plot, drawing
-from .summary import show
+from .._runtime.terminal import status_line
+from .common import check_plot, drawing, show
 
 _CELLS, _STEPS = 100, 20_000
 
@@ -52,7 +51,7 @@ def run_demo(plot: Path | None) -> None:
     error, var = np.asarray(result.mean) - x, np.asarray(result.var)
     with drawing(plot, 1) as axes:
         if axes:
-            from .._plots.filters import plot_estimates
+            from .._plots.figures import plot_estimates
 
             shown = jax.tree.map(lambda rows: np.asarray(rows)[200:500], result)
             minutes = np.arange(200, 500) * plant.dt / 60

@@ -5,14 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from .._files.atomic import check_destination
-from .._files.models import export_model
+from .._files.models.read import export_model
+from .._files.models.variables import check_suffix
 from .._files.results import check_table
-from .._files.variables import check_suffix
 from .._job.estimate_log import estimate_log
 from .._job.result import summary_rows
-from .figures import check_plot, drawing
-from .lists import listed_numbers, listed_states, number_or_name
-from .summary import show
+from .common import check_plot, drawing, listed_numbers, listed_states, number_or_name, show
 
 
 def run_estimate(

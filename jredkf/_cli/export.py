@@ -3,11 +3,11 @@
 from pathlib import Path
 from typing import Any
 
+from .._design.filter import ReducedFilter, design_rows
 from .._export.export import cost_rows, export_filter
 from .._files.atomic import check_destination
 from .._files.storage import load
-from .._reduced_filter.filter import ReducedFilter, design_rows
-from .summary import show
+from .common import show
 
 _WHERE_FROM = "Make one with jredkf estimate --save-filter, or with jredkf.save in Python."
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-from .._model.text import printable
+from .._runtime.terminal import printable
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
 _MODEL = click.argument("model", type=click.Path(path_type=Path))
@@ -174,7 +174,7 @@ def _start_jax() -> None:
     atexit.register(gc.freeze)
     import jax
 
-    from .._jax.cache import cache_compiled_code
+    from .._runtime.cache import cache_compiled_code
 
     jax.config.update("jax_enable_x64", True)
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:

@@ -6,13 +6,12 @@ from typing import Any
 import click
 import numpy as np
 
-from .._files.models import model_for_work
+from .._files.models.read import model_for_work
 from .._model.discretize import discretize
 from .._model.names import shortened
-from .._model.text import printable
-from .._placement.place import place_sensors
-from .figures import check_plot, drawing
-from .lists import listed_numbers, listed_states
+from .._runtime.terminal import printable
+from .._studies.placement import place_sensors
+from .common import check_plot, drawing, listed_numbers, listed_states
 
 
 def run_place(
@@ -39,7 +38,7 @@ def run_place(
     found = place_sensors(plant, count, R=R, keep=keep, **options)  # type: ignore[arg-type]
     with drawing(plot, 1) as axes:
         if axes:
-            from .._plots.filters import plot_placement
+            from .._plots.figures import plot_placement
 
             plot_placement(found, ax=axes[0])
     click.echo(found.summary())

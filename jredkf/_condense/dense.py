@@ -8,20 +8,23 @@ shrink          by balancing from all that moves the states to all that is wante
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._jax.failure import all_finite, nan_unless, require
-from .._jax.host import identity, on_device, on_host
-from .._jax.kernel import kernel
-from .._jax.tracing import is_outermost
 from .._linalg.balancing import balancing_bases, hankel
 from .._linalg.coordinates import Part
-from .._linalg.covariance import covariance_root
-from .._linalg.doubling import cayley, stable_lyapunov
-from .._linalg.low_rank import are_resolved, low_rank_width, reachable_subspaces, unit_columns
-from .._linalg.matrices import epsilon, identity_like, one_norm, row_dots
+from .._linalg.covariance import Factored, covariance_root
+from .._linalg.doubling import cayley, solve_stein, stable_lyapunov
+from .._linalg.gramian import (
+    are_resolved,
+    gramian,
+    low_rank_width,
+    reachable_subspaces,
+    unit_columns,
+)
+from .._linalg.matrices import epsilon, identity_like, nonzero, one_norm, row_dots
 from .._model.noise import (
     UNSOUND,
     is_sound,
@@ -32,13 +35,60 @@ from .._model.noise import (
 )
 from .._model.statespace import StateSpace, derived, diffuse_states, first_states, restricted
 from .._reduction.parts import NO_SPLIT, split, unstable_count
-from .result import Separated
-from .weights import output_rows, weighted_gramians
+from .._runtime.kernel import kernel
+from .._runtime.records import record
+from .._runtime.tracing import identity, is_outermost, on_device, on_host, require
+from .._runtime.transforms import all_finite, nan_unless
 
 _WORTH_COMPILING = (
     96  # states; below this, a long log at full order takes less than condensing's first call
 )
 _BUCKET = 16  # orders are rounded up to a multiple of this, so that few shapes are compiled
+
+
+@record
+class _Projected:
+    model: StateSpace
+    targets: Float[Array, "q r"]  # the plant's targets, from the small model's states
+    error: Float[Array, ""]  # what was lost, in deviations of the sensors and of the estimates
+    project: Float[Array, "r n"]  # the small model's state is project @ x
+    lift: Float[Array, "n r"]  # as far as the sensors and targets can tell, x is lift @ that state
+
+    @property
+    def order(self) -> int:
+        """The number of states."""
+        return self.model.n_states
+
+
+@record
+class Condensed(_Projected):
+    """A small model whose sensors and targets are distributed as a large plant's are.
+
+    The targets are `targets @ state + feedthrough @ u`. That last term is zero unless a target is
+    a constrained unknown of a sparse model, and follows an input at once.
+    """
+
+    feedthrough: Float[Array, "q m"]
+
+    def __repr__(self) -> str:
+        if not hasattr(self.lift, "shape"):
+            return object.__repr__(self)
+        return f"Condensed({self.order} of {self.lift.shape[-2]:,} states, error={self.error})"
+
+
+@record
+class Separated(_Projected):
+    """In well-conditioned coordinates, where A is block diagonal with the unstable modes first."""
+
+    unstable: int = dataclasses.field(metadata={"static": True})
+
+    def changed_to(self, part: Part) -> "Separated":
+        """With the stable states replaced by those of `part`, and the unstable ones kept."""
+        k, model = self.unstable, self.model
+        same = jnp.eye(k, dtype=part.A.dtype)
+        A, T, W = map(jax.scipy.linalg.block_diag, (model.A[:k, :k], same, same), part)
+        small = restricted(model, Part(A, T, W))
+        return Separated(small, self.targets @ T, self.error, W @ self.project, self.lift @ T, k)
 
 
 def default_tol(model: StateSpace) -> float:
@@ -224,3 +274,58 @@ def shrink_if_it_pays(plant: Separated, min_order: int = 0) -> tuple[Separated, 
     model = restricted(small.model, Part(used @ small.model.A @ used, used, used))
     lean = dataclasses.replace(small, model=model, targets=small.targets @ used)
     return on_device(small) if small.order < plant.order else plant, on_device(lean)
+
+
+def output_rows(plant: Separated) -> Float[Array, "p+q stable"]:
+    """The sensors and targets, as they see the stable states."""
+    return jnp.vstack([plant.model.C, plant.targets])[:, plant.unstable :]
+
+
+def weighted_gramians(
+    plant: Separated, noise: Float[Array, "n g"], prior: Float[Array, "n n"] | None
+) -> tuple[Factored, Factored]:
+    """Of the stable states, such that a response of 1 is as large as an output's own error.
+
+    `noise` and `prior` are roots of G Q G' and of P0.
+    """
+    model, stable = plant.model, slice(plant.unstable, None)
+    A, B, outputs = model.A[stable, stable], model.B[stable], output_rows(plant)
+    noise, start = noise[stable], model.x0[stable, None]
+    prior = 0 * start if prior is None else prior[stable]
+    if model.dt == 0:
+        # The same Gramians in discrete time. Readings may come as fast as the model moves.
+        speed = one_norm(A)
+        A, M = cayley(A)
+        B, noise, prior, start = (M @ sources for sources in (B, noise, prior, start))
+        prior, start = prior * jnp.sqrt(speed), start * jnp.sqrt(speed)
+
+    units = _output_units(model, A, outputs, [noise, prior, jnp.hstack([start, B])])
+    outputs = outputs * ((units > 0) / nonzero(units))[:, None]
+    seen = gramian(A.T, (outputs if model.dt else outputs @ M * jnp.sqrt(speed)).T)
+    # No size is known for an input. It is taken to move the outputs a quarter of the digits more
+    # than their error: 8,000 times, in float64.
+    effects = jnp.linalg.norm(seen.root.T @ B, axis=0)
+    inputs = B * epsilon(A) ** -0.25 / nonzero(effects)
+    return gramian(A, jnp.hstack([noise, prior, start, inputs])), seen
+
+
+def _output_units(
+    model: StateSpace,
+    A: Float[Array, "n n"],
+    outputs: Float[Array, "p+q n"],
+    sources: list[Float[Array, "n _"]],
+) -> Float[Array, " p+q"]:
+    """A sensor's unit is its noise. A target is taken to be known as well, for its size, as the
+    clearest sensor knows its own signal.
+
+    An output's size is its deviation under the first of the `sources` that reaches it.
+    """
+    covs = jax.vmap(lambda X: solve_stein(A, None, X))(jnp.stack([M @ M.T for M in sources]))
+    by_source = jnp.sqrt(abs(row_dots(outputs @ covs, outputs)))
+    sizes = jnp.take_along_axis(by_source, (by_source > 0).argmax(axis=0)[None], axis=0)[0]
+    R, p = noise_terms(model)[1], model.n_outputs
+    # Given the other sensors' noise. An exact sensor counts as good to a quarter of the digits.
+    noise = jnp.nan_to_num(jnp.diag(jnp.linalg.inv(R)) ** -0.5, posinf=0)
+    sensors = jnp.maximum(noise, epsilon(A) ** 0.25 * sizes[:p])
+    signal_to_noise = jnp.max(sizes[:p] / nonzero(sensors), initial=1)
+    return jnp.concatenate([sensors, sizes[p:] / signal_to_noise])

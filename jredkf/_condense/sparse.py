@@ -9,17 +9,14 @@ import scipy.sparse as sp
 from jaxtyping import Float
 
 from .._linalg.covariance import is_semidefinite
-from .._model.progress import Progress
-from .._model.sparse import SparseStateSpace
-from .._model.sparse_arguments import Sparse
+from .._model.sparse import Sparse, SparseStateSpace
 from .._model.statespace import StateSpace, unchecked
-from .sparse_distances import response_distance, statistical_distance
-from .sparse_equation import Equation, equation_of
-from .sparse_growth import Ladder
-from .sparse_krylov import Basis
-from .sparse_lasting import MOST_PORTS, lasting_shapes
-from .sparse_ports import Small, with_ports
-from .sparse_projected import Matrix, Projected, projected
+from .._runtime.terminal import Progress
+from .distances import response_distance, statistical_distance
+from .equation import Equation, equation_of
+from .krylov import Basis, Ladder
+from .lasting import MOST_PORTS, lasting_shapes
+from .projected import Matrix, Projected, Small, projected, with_ports
 
 _MOST_STATES = 1200  # of the projection: judging a larger one takes minutes
 _BASIS_BYTES = 6e9
@@ -27,7 +24,7 @@ _WATCHED_TARGETS = 32  # beyond these, random sums of the targets are watched in
 _TOLERATED = 1e-3  # with a warning, where no tolerance was asked for and the basis is full
 
 
-class Projection(NamedTuple):
+class SparseProjection(NamedTuple):
     """A dense model that stands for a sparse one, with the way back."""
 
     model: StateSpace
@@ -39,7 +36,7 @@ class Projection(NamedTuple):
 
 def project_for_filtering(
     model: SparseStateSpace, targets: Sparse, tol: float | None, progress: Progress
-) -> Projection:
+) -> SparseProjection:
     """Keeping the joint distribution of the sensors and the targets."""
     assert model.R is not None
     R, discrete = model.R, _is_discrete(model)
@@ -52,7 +49,7 @@ def project_for_filtering(
     return _project(model, targets, distance, 1e-6, tol, progress, lasting=True)
 
 
-def project_for_response(model: SparseStateSpace, progress: Progress) -> Projection:
+def project_for_response(model: SparseStateSpace, progress: Progress) -> SparseProjection:
     """Keeping the gain from the inputs to the sensors. The error is in units of that gain."""
     gains = [0.0]
 
@@ -76,7 +73,7 @@ def _project(
     tol: float | None,
     progress: Progress,
     lasting: bool,
-) -> Projection:
+) -> SparseProjection:
     """With `lasting`, the basis also gets the shapes that never die away."""
     equation, discrete = equation_of(model, targets), _is_discrete(model)
     n, sources = equation.B.shape[0], _filled_columns(_sources(model, equation))
@@ -178,7 +175,7 @@ def _report_stall(states: int, error: float, fatal: bool) -> None:
     )
 
 
-def _as_model(model: SparseStateSpace, small: Small, error: float, maps: Any) -> Projection:
+def _as_model(model: SparseStateSpace, small: Small, error: float, maps: Any) -> SparseProjection:
     r, p, discrete = len(small.A), model.n_outputs, _is_discrete(model)
     R = model.R
     if R is not None and small.direct_cov.any():
@@ -202,7 +199,7 @@ def _as_model(model: SparseStateSpace, small: Small, error: float, maps: Any) ->
         P0=None if small.P0 is None else _semidefinite("P0", small.P0),
         dt=model.dt * discrete,
     )
-    return Projection(dense, small.C[p:], small.D[p:], error, maps)
+    return SparseProjection(dense, small.C[p:], small.D[p:], error, maps)
 
 
 def _semidefinite(name: str, M: Matrix) -> Matrix:

@@ -8,16 +8,15 @@ import scipy.linalg
 import scipy.sparse as sp
 from jaxtyping import Float
 
-from .._jax.records import own_copy
 from .._model.checks import as_inputs, as_readings, check_noise, check_sampled
 from .._model.discretize import discretize
-from .._model.progress import Progress, reporting
-from .._model.sparse import SparseStateSpace, condensed_before
-from .._model.sparse_arguments import Sparse
+from .._model.sparse import Sparse, SparseStateSpace, condensed_before
 from .._model.statespace import MATRICES, StateSpace, derived, unchecked
 from .._model.varying import TimeVarying, with_changes
+from .._runtime.records import own_copy
+from .._runtime.terminal import Progress, reporting
 from .dense import condensed_if_it_pays
-from .sparse import Projection, project_for_filtering
+from .sparse import SparseProjection, project_for_filtering
 
 _BUCKET = 32  # sizes are padded to a multiple of this, so that few shapes are compiled
 _REMEMBERED = 4  # stand-ins for each model: a design and its check should condense only once
@@ -92,7 +91,7 @@ def as_given(small: StateSpace, model: SparseStateSpace) -> StateSpace:
     return discretize(small, model.dt) if model.sampled else small
 
 
-def padded(found: Projection, min_order: int = 0) -> Projection:
+def padded(found: SparseProjection, min_order: int = 0) -> SparseProjection:
     """With idle states: stable, undriven and unseen."""
     model = found.model
     more = -(-max(model.n_states, min_order) // _BUCKET) * _BUCKET - model.n_states

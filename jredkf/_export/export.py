@@ -10,13 +10,12 @@ from typing import Any
 
 import jax
 
+from .._design.filter import ReducedFilter, check_filter, is_batch, without_exact_start
 from .._files.atomic import check_destination, replacing
-from .._model.text import aligned
-from .._reduced_filter.filter import ReducedFilter, check_filter, is_batch, without_exact_start
+from .._runtime.terminal import aligned
 from .fmu import fmu
-from .precision import single_precision
 from .source import c_files, context_for, recorded_run, rendered
-from .tables import Rows, filters_of
+from .tables import Tables, filters_of, single_precision
 
 _MOST_NUMBERS = 2_000_000  # in the tables: 50 MB of source, which compilers still take
 _STANDARD_HEADERS = ("float", "math", "stddef", "stdio", "stdlib", "string")
@@ -129,7 +128,7 @@ def _checked_name(path: Path, filt: Any, self_test: bool, source_only: bool) -> 
 
 
 def _costs(context: dict[str, Any]) -> tuple[int, int, int, int, int]:
-    filters: list[Rows] = list(context["filters"].values())
+    filters: list[Tables] = list(context["filters"].values())
     size, small = 4 if context["single"] else 8, filters[0]
     p, m = len(context["sensors"]), len(context["inputs"])
     if context["fixed"]:

@@ -9,11 +9,11 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from .._model.text import printable
-from .._reduced_filter import exact_start
-from .._reduced_filter.estimate import estimate
-from .._reduced_filter.filter import ReducedFilter, contents, design_rows, widening_words
-from .tables import Rows, settled_var
+from .._api.estimate import estimate
+from .._design.exact_start import FORGOTTEN, LONGEST
+from .._design.filter import ReducedFilter, contents, design_rows, widening_words
+from .._runtime.terminal import printable
+from .tables import Tables, settled_var
 
 _TEST_STEPS = 200
 
@@ -76,7 +76,7 @@ def _as_table(context: Any, values: Any) -> str:
 
 
 def context_for(
-    filt: ReducedFilter, name: str, filters: dict[str, Rows], single: bool, fixed: bool
+    filt: ReducedFilter, name: str, filters: dict[str, Tables], single: bool, fixed: bool
 ) -> dict[str, Any]:
     """All that the templates read."""
     parts = contents(filt)
@@ -103,8 +103,8 @@ def context_for(
         "anchors": None if filt.method == "exact" else {"own": own, "true": true},
         "start_up": start_up[: 2 + np.flatnonzero(start_up.any(axis=(1, 2))).max(initial=0)],
         "last_octave": len(start_up) - 2,
-        "longest": exact_start.LONGEST,
-        "forgotten": exact_start.FORGOTTEN,
+        "longest": LONGEST,
+        "forgotten": FORGOTTEN,
         "widening": None if parts.calibration is None else np.array(parts.calibration.filtered).T,
         "settled": {
             "sensors": filters["small"].sensors[:, : n + m],

@@ -15,7 +15,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO, NoReturn
 
-from .matrix_market import matrix_files
+from .models.matrix_market import matrix_files
 
 _MOST_LINKS = 40  # as many as Linux follows
 

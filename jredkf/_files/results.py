@@ -16,10 +16,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Shaped
 
-from .._model.extras import extra
-from .._model.text import printable
+from .._runtime.terminal import extra, printable
 from .atomic import replacing
-from .times import zone_name
+from .logs.times import zone_name
 
 _SHEET_ROWS, _SHEET_COLUMNS = 1_048_576, 16_384  # Excel's limits
 _OTHER_FORMATS = (

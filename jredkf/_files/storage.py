@@ -10,20 +10,18 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._design.bars import Calibration, TrueVariance, Widening
+from .._design.filter import ExactStart, Readout, ReducedFilter, SmallFilter, contents
+from .._design.start_up import StartUp
 from .._linalg.recurrence import System
 from .._model.arguments import as_array, common_dtype
 from .._model.checks import check_model
 from .._model.names import Names, named, names_of
-from .._model.sparse import SparseStateSpace
-from .._model.sparse_arguments import SparseRows
+from .._model.sparse import SparseRows, SparseStateSpace
 from .._model.statespace import StateSpace, derived, diffuse_states, unchecked
 from .._model.varying import INTERVAL, TimeVarying, constant_part, with_changes
-from .._reduced_filter.filter import ExactStart, Readout, ReducedFilter, SmallFilter, contents
-from .._reduced_filter.start_up import StartUp
-from .._reduced_filter.variance import TrueVariance
-from .._reduced_filter.widening import Calibration, Widening
-from .sparse_models import SAMPLED, SPARSE_FORMAT, sparse_model, sparse_variables
-from .variables import read_variables, write_variables
+from .models.sparse import SAMPLED, SPARSE_FORMAT, sparse_model, sparse_variables
+from .models.variables import read_variables, write_variables
 
 _MODEL = ("A", "B", "C", "D", "G", "Q", "R", "S", "x0", "P0")
 _FORMAT = 2  # see docs/command-line.md

@@ -6,24 +6,27 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
-from .._calibration.cross_validation import CrossValidation, left_out_in_turn
-from .._calibration.misfit import LEAST_READINGS, ONE_SENSOR, calibration
-from .._calibration.outliers import wild_readings
-from .._calibration.residuals import Passes, Residuals
+from .._design.bars import Calibration
+from .._design.filter import widening_words
 from .._model.discretize import discretize
 from .._model.names import Names, named, shortened
-from .._model.progress import Progress, status_line
 from .._model.statespace import StateSpace, diffuse_states
 from .._model.varying import checked_run, with_changes
-from .._reduced_filter.filter import widening_words
-from .._reduced_filter.widening import Calibration
-from .._tuning.diagnostics import Diagnosis, tested
+from .._runtime.terminal import Progress, status_line
+from .._trust.diagnosis import Diagnosis, tested
+from .._trust.misfit import LEAST_READINGS, ONE_SENSOR, calibration
+from .._trust.outliers import wild_readings
+from .._trust.residuals import CrossValidation, Passes, Residuals, left_out_in_turn
 from .columns import Records
-from .work import affordable_steps
 
 _FEW_TARGETS = 64  # which cost less to record in every pass than one more kernel does to compile
+# Work is counted in steps × n³. This much takes some ten seconds on two cores, as a design does.
+_AFFORDABLE = 1e11
+_SETTLING = 500  # steps allowed for the covariance to stand still, after the sensors change
+_SMALL = 64  # states, up to which a step is too quick for a design to be worth its loss
+_ENOUGH = 2_000_000  # steps over all passes: seconds of work, and far more than statistics need
 
 
 class Checks(NamedTuple):
@@ -106,3 +109,25 @@ def trust_rows(records: Records, wild: Any, widening: Any, trust: bool) -> dict[
         + f": {shortened(places)}" * bool(places),
         "bars": widening_words(widening) + f". {ONE_SENSOR}" * int(alone),
     }
+
+
+def exact_is_slow(model: StateSpace, y: Float[np.ndarray, "T p"], passes: int = 1) -> bool:
+    """A step costs n³ until the filter has settled, and each gap unsettles it.
+
+    A design too costs n³, as much as a couple of settlings.
+    """
+    steps = _unsettled_steps(y) if model.dt else len(y)
+    large = model.n_states > _SMALL and passes * steps * model.n_states**3 > 2 * _AFFORDABLE
+    return large and steps > 2 * _SETTLING
+
+
+def _unsettled_steps(y: Float[np.ndarray, "T p"]) -> int:
+    changes = 1 + np.flatnonzero(np.diff(np.isnan(y), axis=0).any(axis=1))
+    return int(np.minimum(np.diff(changes, prepend=0, append=len(y)), _SETTLING).sum())
+
+
+def affordable_steps(model: StateSpace, y: Float[np.ndarray, "T p"], passes: int = 1) -> int | None:
+    """For tests of the model. None is the whole log."""
+    if exact_is_slow(model, y, passes):
+        return max(2 * _SETTLING, int(_AFFORDABLE / passes / model.n_states**3))
+    return _ENOUGH // passes if passes > 1 and passes * len(y) > _ENOUGH else None

@@ -8,12 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._files.models import Model
+from .._design.filter import contents, with_calibration
+from .._files.models.read import Model
 from .._model.discretize import discretize
-from .._model.progress import status_line
 from .._model.statespace import StateSpace
-from .._reduced_filter.filter import contents, with_calibration
-from .checks import checked, passes_over, spikes, trust_rows
+from .._runtime.terminal import status_line
+from .checks import checked, exact_is_slow, passes_over, spikes, trust_rows
 from .columns import log_rows, records_for
 from .filters import designed, exact_estimates, reduced_estimates
 from .given import given_columns, given_log, given_model
@@ -21,7 +21,6 @@ from .loads import Loads, with_loads
 from .problem import condensed, start_rows
 from .result import LogEstimate, Origin
 from .start import Start, pole_error, started
-from .work import exact_is_slow
 
 
 def estimate_log(
@@ -115,7 +114,7 @@ def estimate_log(
             wild = spikes(passes, status)
         clean, tuning = records._replace(y=np.where(wild, np.nan, records.y)), dict[str, str]()
         if tune:
-            from .tuning import tuned  # optax is slow to import
+            from .tuning import tuned
 
             plant, tuning = tuned(plant, targets, clean, start, resolution, status)
             problem, filt = condensed(plant, targets, start, path, status), None

@@ -8,14 +8,14 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._filtering.kalman import filter_states
-from .._filtering.smoother import smooth_states
+from .._design.bars import Widening
+from .._kalman.kalman import filter_states
+from .._kalman.smoother import smooth_states
 from .._model.statespace import StateSpace
 from .._model.varying import Changes, checked_run, with_changes
-from .._reduced_filter.widening import Widening
 
 if TYPE_CHECKING:
-    from .._reduced_filter.filter import ReducedFilter
+    from .._design.filter import ReducedFilter
 
 ROOM = 2**24  # numbers in one array: 128 MB
 _BLOCK = 2**20  # numbers that are expanded and written at a time
@@ -134,7 +134,7 @@ class ReducedField(NamedTuple):
     u: Float[np.ndarray, "T m"]
 
     def blocks(self) -> Iterator[Block]:
-        from .._online.live import filter_chunk, initial_state
+        from .._api.live import filter_chunk, initial_state
 
         state = None
         for rows in _slices(len(self.y), _REDUCED_ROWS):

@@ -4,17 +4,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._calibration.residuals import Residuals
-from .._condense.filters import kalman_filter, kalman_smoother
+from .._api.filters import kalman_filter, kalman_smoother
 from .._condense.stand_in import StandIn
+from .._design.bars import Widening
+from .._design.filter import ReducedFilter, design_rows
 from .._model.arguments import as_count
 from .._model.names import Names, named
-from .._model.progress import Progress
 from .._model.sparse import SparseStateSpace, as_sparse_targets
 from .._model.statespace import StateSpace, diffuse_states
 from .._model.varying import with_changes
-from .._reduced_filter.filter import ReducedFilter, design_rows
-from .._reduced_filter.widening import Widening
+from .._runtime.terminal import Progress
+from .._trust.residuals import Residuals
 from .columns import Records
 from .fields import ROOM, Block, Field, ReducedField, Widened, is_wide
 from .problem import Problem
@@ -63,8 +63,8 @@ def designed(
     status: Progress,
 ) -> ReducedFilter:
     """`design` holds the arguments of `reduced_filter` that the user gave."""
-    from .._reduced_filter.design import reduced_filter
-    from .._reduced_filter.sparse_plants import for_sparse_plant, with_targets
+    from .._api.design import reduced_filter
+    from .._design.sparse_plants import for_sparse_plant, with_targets
 
     plant, wanted = problem.plant, problem.wanted
     options: Any = design | {"u": records.u if plant.n_inputs else None, "progress": status}
@@ -89,7 +89,7 @@ def designed(
 def reduced_estimates(
     filt: ReducedFilter, records: Records, asked: bool, status: Progress
 ) -> Estimates:
-    from .._reduced_filter.estimate import estimate
+    from .._api.estimate import estimate
 
     why = "" if asked else ", since the exact one would be slow on so large a model with gaps"
     rows, y, u = {"filter": "reduced" + why} | design_rows(filt), records.y, records.u

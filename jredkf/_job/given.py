@@ -13,10 +13,9 @@ import pandas as pd
 import scipy.sparse as sp
 
 from .._condense.stand_in import check_sparse_noise
-from .._files.frames import frame_column, frame_log, wide_frame
-from .._files.logs import Log, column_index, column_sources, missing_codes, read_log
-from .._files.models import Model, model_for_work
-from .._files.precision import widened
+from .._files.logs.frames import frame_column, frame_log, wide_frame
+from .._files.logs.read import Log, column_index, column_sources, missing_codes, read_log
+from .._files.models.read import Model, model_for_work, widened
 from .._model.arguments import as_level
 from .._model.checks import as_targets, check_model, check_noise
 from .._model.names import named, names_of, shortened

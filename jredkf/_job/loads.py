@@ -6,18 +6,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._condense.condense import condense
+from .._api.condense import condense
 from .._condense.sparse import project_for_filtering
 from .._condense.stand_in import padded
-from .._files.models import Model
-from .._jax.host import on_device
+from .._files.models.read import Model
 from .._model.discretize import discretize
 from .._model.loads import with_sensor_drift, with_unknown_inputs
 from .._model.names import named, names_of
 from .._model.noise import noise_terms
-from .._model.progress import Progress
 from .._model.sparse import SparseStateSpace, as_sparse_targets, structure_of
 from .._model.statespace import StateSpace, derived
+from .._runtime.terminal import Progress
+from .._runtime.tracing import on_device
 from .given import Targets, given_targets
 
 _SLOW = 1e6  # steps; well short of 1/√eps = 7e7, from which a pole counts as unstable

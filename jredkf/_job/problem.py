@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._condense.condense import condense
+from .._api.condense import condense
 from .._condense.dense import condensed_if_it_pays
-from .._files.models import Model, dense_instead
-from .._jax.host import on_device
+from .._files.models.read import Model, dense_instead
 from .._model.checks import as_targets
-from .._model.progress import Progress
 from .._model.statespace import StateSpace, derived
+from .._runtime.terminal import Progress
+from .._runtime.tracing import on_device
 from .given import Targets
 from .start import Start, initial_mean, started, with_a_prior
 

@@ -11,23 +11,21 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Shaped
 
-from .._calibration.cross_validation import CrossValidation, cross_validation_rows
 from .._files.atomic import check_destination
-from .._files.logs import Log, column_sources
-from .._files.models import Model
+from .._files.logs.read import Log, column_sources
+from .._files.logs.times import zone_name
+from .._files.models.read import Model
 from .._files.results import as_columns, column_names, write_table
-from .._files.times import zone_name
-from .._model.extras import extra
-from .._model.progress import Progress, status_line
-from .._model.text import aligned
-from .._plots.axes import Axes
-from .._tuning.diagnostics import Diagnosis
+from .._plots.figures import Axes
+from .._runtime.terminal import Progress, aligned, extra, status_line
+from .._trust.diagnosis import Diagnosis
+from .._trust.residuals import CrossValidation, cross_validation_rows
 from .columns import Records
 from .fields import Block, joined
 from .filters import Estimates
 
 if TYPE_CHECKING:
-    from .._reduced_filter.filter import ReducedFilter
+    from .._design.filter import ReducedFilter
 
 _MOST_SENSORS = 12  # in a summary; `cross_validation` has them all
 
@@ -93,7 +91,7 @@ class LogEstimate:
 
     def plot(self, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:
         """Up to four targets with their 95 % bands, the innovations, and the cross-validation."""
-        from .._plots.filters import (
+        from .._plots.figures import (
             plot_cross_validation,
             plot_estimates,
             plot_innovations,

@@ -8,15 +8,15 @@ import scipy.linalg
 from jaxtyping import Array, Float
 
 from .._condense.dense import separate
-from .._files.models import Model
-from .._jax.host import on_device, on_host
-from .._jax.kernel import kernel
+from .._files.models.read import Model
 from .._linalg.coordinates import Part
 from .._linalg.doubling import stable_lyapunov
 from .._linalg.matrices import symmetric
 from .._model.sparse import structure_of
 from .._model.statespace import StateSpace, derived, restricted
 from .._reduction.parts import lasting_count, resting_state
+from .._runtime.kernel import kernel
+from .._runtime.tracing import on_device, on_host
 
 Matrix = Float[np.ndarray, "_ _"]
 

@@ -7,15 +7,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._files.models import Model
-from .._filtering.diffuse import with_finite_prior
-from .._model.labelled import by_name
-from .._model.names import Names
-from .._model.progress import Progress
+from .._files.models.read import Model
+from .._fitting.tune import tune, tune_sparse
+from .._kalman.diffuse import with_finite_prior
+from .._model.names import Names, by_name
 from .._model.statespace import StateSpace
 from .._model.varying import constant_part, with_changes
 from .._reduction.parts import unstable_count
-from .._tuning.tune import tune, tune_sparse
+from .._runtime.terminal import Progress
 from .columns import Records
 from .given import Targets
 from .start import Start, with_a_prior

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._jax.derivatives import no_derivative
-from .._jax.kernel import precise
+from .._runtime.kernel import precise
+from .._runtime.transforms import no_derivative
 from .covariance import Factored
 from .matrices import epsilon, nonzero, row_dots, safe_svd
 

@@ -10,13 +10,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Inexact
 
-from .._jax.branches import in_any_member, redone
+from .._runtime.transforms import in_any_member, redone
 from .doubling import cayley, is_contraction, worst_cancellation
 from .matrices import epsilon, identity_like, power_of_two
-from .schur import schur_basis
-from .units import rescaled, state_scale
+from .units import blocks, rescaled, state_scale
 
 # Squaring errs by about eps times the cube of the cancellation, so this costs 3 digits at most.
 _HARMLESS_CANCELLATION = 10
@@ -102,3 +101,30 @@ def _accurate_product(X: Float[Array, "a b"], Y: Float[Array, "b c"]) -> Float[A
 
     X1, Y1 = leading(X, 1), leading(Y, 0)
     return X1 @ Y1 + (X1 @ (Y - Y1) + (X - X1) @ Y)
+
+
+def schur_basis(A: Inexact[Array, "n n"], weak: float | Array = 0) -> Inexact[Array, "n n"]:
+    """A unitary Z that makes Zᴴ A Z upper triangular or, for a real A, quasi-triangular.
+
+    A coupling that is a share of `weak` or less of those beside it joins no states, and may
+    stay below the diagonal.
+    """
+    A = jnp.where(jnp.isfinite(A), A, 0)
+    coupling = abs(A * (1 - identity_like(A)))
+    label = blocks(coupling > weak * jnp.maximum(coupling.sum(0), coupling.sum(1)[:, None]))
+    together = label == label[:, None]
+    # LAPACK would swap a lone state with the last one, and so into the middle of another block.
+    order = jnp.lexsort((label, together.sum(axis=0) == 1))
+    apart = jnp.where(together, A, 0)[order][:, order]
+    Z = jax.lax.platform_dependent(apart, cpu=_schur_vectors, default=triangularising_basis)
+    return Z[jnp.argsort(order)][:, jnp.argsort(label[order])]
+
+
+def _schur_vectors(A: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
+    return jax.scipy.linalg.schur(A)[1]
+
+
+def triangularising_basis(A: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
+    """Schur vectors from the eigenvectors, for devices that have no Schur decomposition."""
+    poles, V = jnp.linalg.eig(A)
+    return jnp.linalg.qr(V if jnp.iscomplexobj(A) else jnp.where(poles.imag < 0, V.imag, V.real))[0]

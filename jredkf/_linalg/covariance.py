@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._jax.branches import redone
-from .._jax.kernel import precise
-from .._jax.tracing import is_concrete
+from .._runtime.kernel import precise
+from .._runtime.tracing import is_concrete
+from .._runtime.transforms import redone
 from .matrices import epsilon, identity_like, nonzero, symmetric
 
 _LARGE = 256  # beyond this size, a column at a time is slow enough to try LAPACK first

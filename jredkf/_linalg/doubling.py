@@ -12,9 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._jax.branches import in_any_member
-from .._jax.failure import nan_unless
-from .._jax.kernel import precise
+from .._runtime.kernel import precise
+from .._runtime.transforms import in_any_member, nan_unless
 from .matrices import epsilon, identity_like, largest, nonzero, one_norm, power_of_two
 
 _STRIDE = 12  # of the repeats, of which there may be its square: enough for a penalty of 1e36

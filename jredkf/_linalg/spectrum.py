@@ -8,9 +8,9 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Complex, Float
 
-from .._jax.failure import nan_unless
-from .._jax.kernel import kernel
-from .._jax.tracing import is_concrete
+from .._runtime.kernel import kernel
+from .._runtime.tracing import is_concrete
+from .._runtime.transforms import nan_unless
 from .coordinates import well_conditioned
 from .doubling import cayley, decays, most_doublings, solve_stein
 from .matrices import epsilon, identity_like, nonzero, one_norm, safe_svd

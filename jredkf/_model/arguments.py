@@ -2,6 +2,7 @@
 
 import functools
 import numbers
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -11,9 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._jax.kernel import kernel
-from .._jax.tracing import Tracer, is_concrete
 from .._linalg.matrices import epsilon
+from .._runtime.kernel import kernel
+from .._runtime.tracing import Tracer, is_concrete
+
+_DEFAULTS = {"STATES": 10_000, "SPARSE_STATES": 4_000_000, "STEPS": 10_000_000}
 
 
 def common_dtype(*values: Any) -> np.dtype:
@@ -212,3 +215,16 @@ def as_levels(name: str, value: Any, size: int, dtype: np.dtype, most: float = n
     if is_concrete(levels) and ((levels < 0) | (levels > most)).any():
         raise ValueError(f"{name} must lie between 0 and {most:g}; got {value!r}.")
     return levels
+
+
+def check_limit(kind: str, size: float, subject: str) -> None:
+    variable = f"JREDKF_MAX_{kind}"
+    setting = os.environ.get(variable, str(_DEFAULTS[kind]))
+    if not setting.isdecimal():
+        raise ValueError(f"{variable} must be a whole number; got {setting!r}.")
+    if size > int(setting):
+        things = kind.lower().removeprefix("sparse_")
+        raise ValueError(
+            f"{subject} has {size:,.0f} {things}, and the limit is {int(setting):,}. "
+            f"If the memory allows, raise it with the environment variable {variable}."
+        )

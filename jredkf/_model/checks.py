@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._jax.tracing import is_concrete
+from .._runtime.tracing import is_concrete
 from .arguments import as_array, as_matrix, check_finite, check_shape, common_dtype
-from .labelled import by_name
-from .names import named, names_of, numbered
+from .names import by_name, named, names_of, numbered
 from .sparse import SparseStateSpace
 from .statespace import StateSpace, diffuse_states
 

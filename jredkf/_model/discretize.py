@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._jax.failure import all_finite, nan_unless, require
-from .._jax.kernel import kernel
 from .._linalg.covariance import is_semidefinite
 from .._linalg.doubling import repeat
 from .._linalg.matrices import identity_like, nonzero, one_norm, symmetric
 from .._linalg.units import rescaled, state_scale
+from .._runtime.kernel import kernel
+from .._runtime.tracing import require
+from .._runtime.transforms import all_finite, nan_unless
 from .arguments import as_level
 from .checks import check_model
 from .names import named, names_of

@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from .._runtime.terminal import extra
 from .checks import check_model
-from .extras import extra
-from .foreign_names import usable_names
-from .names import ARGUMENTS, names_of
+from .names import ARGUMENTS, names_of, usable_names
 from .statespace import StateSpace
 
 _PORTS = ("state", "input", "output")

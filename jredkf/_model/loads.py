@@ -7,10 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
-from .._jax.host import namespace, on_host
-from .._jax.records import own_copy
-from .._jax.tracing import is_concrete
 from .._linalg.sparse_lu import Factors
+from .._runtime.records import own_copy
+from .._runtime.tracing import is_concrete, namespace, on_host
 from .arguments import as_counts, as_levels
 from .checks import check_noise
 from .names import Names, named, names_of, numbered

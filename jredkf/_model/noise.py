@@ -3,13 +3,12 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._jax.branches import choose
-from .._jax.failure import all_finite
 from .._linalg.coordinates import Part, well_conditioned
 from .._linalg.covariance import Factored, covariance_root, is_semidefinite
 from .._linalg.doubling import stable_lyapunov
 from .._linalg.matrices import identity_like, symmetric
 from .._linalg.riccati import Riccati
+from .._runtime.transforms import all_finite, choose
 from .statespace import StateSpace, derived, restricted
 
 UNSOUND = (

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._jax.functions import as_pytree
-from .._jax.records import checked_record, own_copy
-from .._jax.tracing import is_concrete
+from .._runtime.functions import as_pytree
+from .._runtime.records import checked_record, own_copy
+from .._runtime.tracing import is_concrete
 from .arguments import as_array, check_finite, check_shape, common_dtype
 from .statespace import as_covariance
 

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Bool, Float
 
-from .._jax.tracing import is_concrete
+from .._runtime.tracing import is_concrete
 from .statespace import StateSpace
 
 _LEAST_PENALTY = 1e16  # tools write 1e20 to 1e36, and a block of steel of 1 km has 2e14 N/m

@@ -7,15 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._jax.records import checked_record, own_copy
-from .._jax.tracing import is_concrete
 from .._linalg.coordinates import Part
 from .._linalg.covariance import is_semidefinite
 from .._linalg.matrices import symmetric
-from .arguments import as_array, as_level, as_matrix, as_square, as_symmetric, common_dtype
-from .labelled import check_same_order, matrices_by_name
-from .limits import check_limit
-from .names import HasStates, Names, name_lines, named, names_of
+from .._runtime.records import checked_record, own_copy
+from .._runtime.tracing import is_concrete
+from .arguments import (
+    as_array,
+    as_level,
+    as_matrix,
+    as_square,
+    as_symmetric,
+    check_limit,
+    common_dtype,
+)
+from .names import HasStates, Names, check_same_order, matrices_by_name, name_lines, named, names_of
 
 MATRICES = ("A", "B", "C", "D", "G", "Q", "R", "S", "x0", "P0")
 

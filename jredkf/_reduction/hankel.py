@@ -8,20 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._jax.failure import all_finite, require
-from .._jax.kernel import kernel
-from .._jax.threads import one_thread
-from .._jax.tracing import is_outermost
 from .._linalg.balancing import Hankel, hankel
 from .._linalg.coordinates import Part
 from .._linalg.covariance import Factored
 from .._linalg.doubling import cayley
-from .._linalg.gramian import gramian
-from .._linalg.low_rank import low_rank_width, reachable_subspaces
+from .._linalg.gramian import gramian, low_rank_width, reachable_subspaces
 from .._linalg.matrices import symmetric
 from .._linalg.modes import modal_roots
 from .._model.checks import check_model
 from .._model.statespace import StateSpace
+from .._runtime.kernel import kernel, one_thread
+from .._runtime.tracing import is_outermost, require
+from .._runtime.transforms import all_finite
 from .parts import NO_SPLIT, Parts, driving_inputs, split, unstable_count
 
 _FEW_STATES = 40  # below which doubling takes a millisecond or two

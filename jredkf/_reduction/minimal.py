@@ -8,27 +8,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from .._jax.branches import choose, redone
-from .._jax.derivatives import no_derivative
-from .._jax.failure import all_finite, nan_unless, require
-from .._jax.kernel import kernel
-from .._jax.records import record
-from .._jax.tracing import is_concrete
 from .._linalg.coordinates import Part
 from .._linalg.doubling import decays
-from .._linalg.graph import upstream
+from .._linalg.gramian import gramian
 from .._linalg.matrices import epsilon, identity_like, nonzero, one_norm, safe_svd
-from .._linalg.reachable import checked_by_gramian, staircase
 from .._linalg.recurrence import System
 from .._linalg.spectrum import sorted_poles
 from .._linalg.transfer import probe_points, responses_differ
-from .._linalg.units import rescaled, state_scale
+from .._linalg.units import rescaled, state_scale, upstream
 from .._model.arguments import as_count, as_level
 from .._model.checks import check_model, check_proper
 from .._model.names import named, names_of
 from .._model.penalties import without_penalties
 from .._model.statespace import StateSpace, derived, restricted
+from .._runtime.kernel import kernel
+from .._runtime.records import record
+from .._runtime.tracing import is_concrete, require
+from .._runtime.transforms import all_finite, choose, nan_unless, no_derivative, redone
 from .parts import NO_SPLIT, Parts, driving_inputs, lasting_count, split, unstable_count
+
+_CLIFF = 1e-5  # a smooth decay of singular values never drops this far in one step
 
 
 @record
@@ -239,3 +238,51 @@ def loses_response(model: StateSpace, part: Part, order: Int[Array, ""] | int) -
         part.A * kept * kept[:, None], kept[:, None] * part.project @ B, model.C @ part.lift, D
     )
     return responses_differ(full, cut, probe_points(full.A, model.dt == 0))
+
+
+def staircase(
+    A: Float[Array, "n n"], B: Float[Array, "n m"], tol: Float[Array, ""]
+) -> Float[Array, "n n"]:
+    """An orthonormal basis, padded with zero columns. A and B's columns are at most of unit size.
+
+    This is the orthogonal staircase form, built a column at a time: each input, then A times
+    each column found, joins the basis if more than `tol` of it is new.
+    """
+    n, m = B.shape
+    if not n:
+        return A
+
+    def extend(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        queue, basis, rank = carry
+        new = queue[index]
+        for _ in range(2):  # the second pass restores orthogonality
+            new = new - (basis @ new) @ basis
+        length = jnp.linalg.norm(new)
+        joins = (length > tol) & (rank < n)
+        new = jnp.where(joins, new / nonzero(length), 0)
+        return queue.at[m + rank].add(A @ new), basis.at[rank].add(new), rank + joins
+
+    start = (jnp.vstack([B.T, 0 * A]), 0 * A, jnp.array(0))
+    return jax.lax.fori_loop(0, m + n, extend, start)[1].T
+
+
+def checked_by_gramian(
+    basis: Float[Array, "n n"],
+    A: Float[Array, "n n"],
+    B: Float[Array, "n m"],
+    tol: Float[Array, ""],
+    continuous: bool,
+) -> Float[Array, "n n"]:
+    """Overrule a stable system's staircase where its Gramian is sure of a different rank.
+
+    Rounding can grow along a long staircase and hide its end, and slow modes beside very
+    fast ones can look like an end. The Gramian has neither fault, but often decays smoothly
+    to round-off, and then it says nothing.
+    """
+    if not len(A):
+        return basis
+    U, values, _ = safe_svd(gramian(A, B, continuous).root)
+    clear = values > tol * values[0]
+    rank = clear.sum()
+    cliff = jnp.append(values, 0)[rank] <= _CLIFF * values[rank - 1]
+    return jnp.where(cliff | (rank > basis.any(axis=0).sum()), U * clear, basis) + 0 * values[0]

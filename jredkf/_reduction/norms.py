@@ -12,9 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._jax.branches import redone
-from .._jax.kernel import kernel
-from .._jax.tracing import is_concrete
 from .._linalg.balancing import Hankel
 from .._linalg.coordinates import Part
 from .._linalg.matrices import largest, nonzero, row_dots
@@ -23,6 +20,9 @@ from .._linalg.spectrum import marginal_poles
 from .._linalg.transfer import as_continuous, gain, peak_frequency, transfer
 from .._model.checks import check_model
 from .._model.statespace import StateSpace, derived
+from .._runtime.kernel import kernel
+from .._runtime.tracing import is_concrete
+from .._runtime.transforms import redone
 from .hankel import balanced_parts
 from .minimal import default_tolerance, loses_response, subspaces, without_disconnected
 from .parts import Parts

@@ -8,8 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._jax.kernel import kernel
-from .._jax.tracing import is_concrete
 from .._linalg.coordinates import Part, well_conditioned
 from .._linalg.covariance import covariance_root
 from .._linalg.matrices import epsilon, identity_like, row_dots
@@ -17,6 +15,8 @@ from .._linalg.spectrum import marginal_poles, separating_basis
 from .._model.arguments import as_count, as_level
 from .._model.noise import TOO_STIFF, noise_terms
 from .._model.statespace import StateSpace
+from .._runtime.kernel import kernel
+from .._runtime.tracing import is_concrete
 
 NO_SPLIT = (
     "The model's stable part could not be separated: it still holds a pole on or beyond the "

@@ -10,12 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._jax.batches import safe_vmap
-from .._jax.branches import redone
-from .._jax.failure import all_finite, nan_unless, require
-from .._jax.kernel import kernel
-from .._jax.records import member, record
-from .._jax.tracing import is_concrete
 from .._linalg.balancing import Hankel
 from .._linalg.matrices import epsilon, identity_like, one_norm
 from .._linalg.spectrum import eigenvalues
@@ -23,7 +17,12 @@ from .._model.arguments import as_count, as_counts, as_level, check_choice
 from .._model.checks import check_model, check_proper
 from .._model.names import named, names_of
 from .._model.statespace import StateSpace, first_states
-from .._model.text import aligned
+from .._runtime.batches import safe_vmap
+from .._runtime.kernel import kernel
+from .._runtime.records import member, record
+from .._runtime.terminal import aligned
+from .._runtime.tracing import is_concrete, require
+from .._runtime.transforms import all_finite, nan_unless, redone
 from .hankel import balanced_parts
 from .parts import Parts, check_order, settling
 from .projection import Bases, projected, projection

@@ -5,14 +5,15 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from .._jax.failure import all_finite, require
-from .._jax.kernel import kernel
 from .._linalg.coordinates import well_conditioned
 from .._linalg.recurrence import System
 from .._linalg.transfer import transfer
 from .._model.arguments import as_array, check_finite, check_shape
 from .._model.checks import check_model, promoted
 from .._model.statespace import StateSpace
+from .._runtime.kernel import kernel
+from .._runtime.tracing import require
+from .._runtime.transforms import all_finite
 
 AT_A_POLE = "w holds the frequency of a pole on the stability boundary, where the gain is infinite."
 

@@ -3,11 +3,12 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._jax.failure import all_finite, nan_unless, require
-from .._jax.kernel import kernel
 from .._linalg.spectrum import is_stable
 from .._model.checks import check_model, check_proper
 from .._model.statespace import StateSpace, derived, restricted
+from .._runtime.kernel import kernel
+from .._runtime.tracing import require
+from .._runtime.transforms import all_finite, nan_unless
 from .parts import NO_SPLIT, split, unstable_count
 
 

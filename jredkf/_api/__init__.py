@@ -1,0 +1,1 @@
+"""The public functions: they check arguments, keep names, and call the traced core."""

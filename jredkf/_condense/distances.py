@@ -1,0 +1,137 @@
+"""How far apart two projections of one plant are. A basis grows until this is negligible."""
+
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from jaxtyping import Complex, Float
+
+from .projected import Matrix, Small
+
+_MOST_OCTAVES = 30  # of time: a billion steps
+
+
+class Stretch(NamedTuple):
+    """What a stretch of time does: x becomes A x + B u, plus noise of covariance Q."""
+
+    A: Matrix
+    B: Matrix
+    Q: Matrix
+
+    def doubled(self) -> "Stretch":
+        A, B, Q = self
+        return Stretch(A @ A, B + A @ B, Q + A @ Q @ A.T)
+
+
+def statistical_distance(a: Small, b: Small, R: Matrix, step: float, discrete: bool) -> float:
+    """The greatest relative change in the outputs' means and covariances, at any time scale.
+
+    Each scale is judged by its own variances, so slow modes cannot hide the fast ones on which a
+    filter's error depends. `step` is the shortest. In discrete time, A is the change in one step.
+    """
+    octaves = _octaves(b.poles, step)
+    with np.errstate(all="ignore"):
+        (means_a, covs_a), (means, covs) = (_moments(m, step, octaves, discrete) for m in (a, b))
+        p, noise = len(R), abs(np.diagonal(covs[:, 0], axis1=1, axis2=2))
+        prior = abs(np.diagonal(covs[:, 2], axis1=1, axis2=2))
+        sizes = np.where(noise[-1] > 0, noise[-1], prior.max(axis=0))
+        # As for a dense model, a target is known as well, for its size, as the clearest sensor.
+        sensors = np.maximum(np.diag(R + b.direct_cov / step), 1e-8 * sizes[:p])
+        signal_to_noise = np.max(sizes[:p] / _nonzero(sensors), initial=1)
+        floor = np.concatenate([sensors, sizes[p:] / signal_to_noise])
+        units = np.sqrt(_nonzero(noise + prior + floor))[:, None]
+        changes = [abs(covs - covs_a) / units[..., None] / units[:, :, None]]
+        # An input has no size, so it is judged against the most that it moves any output.
+        scale = np.sqrt(np.where(floor > 0, floor, _nonzero(abs(means).max(axis=(0, 2)) ** 2)))[
+            :, None
+        ]
+        changes += [abs(means - means_a) / scale / _nonzero(abs(means / scale).max(axis=(0, 1)))]
+        direct = np.sqrt(_nonzero(sensors))
+        changes += [abs(b.direct_cov - a.direct_cov) / step / np.outer(direct, direct)]
+    return float(np.nan_to_num(np.max([change.max(initial=0) for change in changes]), nan=np.inf))
+
+
+def _octaves(poles: np.ndarray, step: float) -> int:
+    """Until the slowest mode has died away, a growing one is huge, or a phase is past caring."""
+    moving = poles[abs(poles) > 1e-13 * abs(poles).max()]
+    with np.errstate(divide="ignore"):
+        decay, growth = np.min(abs(moving.real), initial=np.inf), np.max(poles.real, initial=0)
+        horizon = min(20 / decay, 5 / growth, 1e3 / np.min(abs(moving), initial=np.inf))
+    return int(np.clip(np.ceil(np.log2(max(horizon / step, 1))), 2, _MOST_OCTAVES))
+
+
+def _moments(
+    model: Small, step: float, octaves: int, discrete: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """After 0, 1, 2, 4, ... steps: the response to each input and to x0, and three covariances.
+
+    Those are from the noise so far, of that with the outputs as long again later, and from P0.
+    """
+    C, means, covs = model.C, [], []
+    P0 = 0 * model.A if model.P0 is None else model.P0
+    for A, B, Q in _stretches(model, step, octaves, discrete):
+        later, now = C @ A, Q @ C.T
+        means.append(np.column_stack([C @ B + model.D, later @ model.x0]))
+        covs.append([C @ now, later @ now, later @ P0 @ later.T])
+    return np.array(means), np.array(covs)
+
+
+def _stretches(model: Small, step: float, octaves: int, discrete: bool) -> Iterator[Stretch]:
+    same = np.eye(len(model.A))
+    yield Stretch(same, 0 * model.B, 0 * same)
+    stretch = Stretch(same + model.A, model.B, model.Q) if discrete else _sampled(model, step)
+    for _ in range(octaves + 1):
+        yield stretch
+        stretch = stretch.doubled()
+
+
+def _sampled(model: Small, step: float) -> Stretch:
+    """`discretize` in NumPy, since each basis has another size, and would compile anew."""
+    halvings = int(max(0, np.ceil(np.log2(np.linalg.norm(model.A, 1) * step + 1e-300)) + 5))
+    A, B, Q = (M * step / 2**halvings for M in (model.A, model.B, model.Q))
+    growth, held, noise = A, B, Q
+    for k in range(7, 1, -1):  # the series, to 1e-13
+        moved = A @ noise
+        growth, held, noise = A + A @ growth / k, B + A @ held / k, Q + (moved + moved.T) / k
+    for _ in range(halvings):  # carrying exp(A h) - I keeps the slow modes
+        moved = noise + growth @ noise
+        growth, held, noise = (
+            2 * growth + growth @ growth,
+            2 * held + growth @ held,
+            noise + moved + moved @ growth.T,
+        )
+    return Stretch(np.eye(len(A)) + growth, held, noise)
+
+
+def response_distance(a: Small, b: Small, discrete: bool) -> tuple[float, float]:
+    """The greatest change in gain from the inputs, and the greatest gain, over all frequencies.
+
+    They are sought on a grid, and at every resonance. Poles on the boundary are kept clear of.
+    """
+    poles = np.log((1 + b.poles).astype(complex) + 1e-300) if discrete else b.poles
+    speeds = abs(poles)[abs(poles) > 1e-13 * abs(poles).max()]
+    low, high = (
+        (speeds.min() / 10, np.pi if discrete else 10 * speeds.max()) if len(speeds) else (1, 1)
+    )
+    ringing = poles[(poles.imag > 3 * abs(poles.real)) & (abs(poles.real) > 1e-8 * abs(poles))]
+    w = np.concatenate(
+        [np.geomspace(low, high, 8 * int(abs(np.log10(high / low))) + 8), ringing.imag]
+    )
+    before, now = (_response(model, np.expm1(1j * w) if discrete else 1j * w) for model in (a, b))
+    change, gain = (
+        np.linalg.norm(M, 2, axis=(1, 2)).max() if M.size else 0 for M in (now - before, now)
+    )
+    return float(change), float(gain)
+
+
+def _response(model: Small, points: Complex[np.ndarray, " k"]) -> Complex[np.ndarray, "k q m"]:
+    T, Z = scipy.linalg.rsf2csf(*scipy.linalg.schur(model.A))
+    B, C, same = Z.conj().T @ model.B, model.C @ Z, np.eye(len(T))
+    solve = functools.partial(scipy.linalg.solve_triangular, b=B, check_finite=False)
+    return np.array([C @ solve(s * same - T) + model.D for s in points])
+
+
+def _nonzero(x: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+    return np.where(x > 0, x, 1)

@@ -1,1 +1,0 @@
-"""Optimal control, and closed loops."""

@@ -1,0 +1,74 @@
+"""Error bars: the error on the plant, from the small model's own variance, and wider for misfit."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._linalg.matrices import epsilon, nonzero
+from .._runtime.tracing import namespace
+
+
+def sensor_patterns(sensors: int) -> Bool[np.ndarray, "p+2 p"]:
+    """The sensors present where the true error is solved for: all, all but one, and none."""
+    present = np.ones(sensors, bool)
+    return np.vstack([present, ~np.diag(present), ~present])
+
+
+class TrueVariance(NamedTuple):
+    """The small model's steady variance beside the true error, at each of the `sensor_patterns`.
+
+    A pattern that has no steady state holds a copy of the first.
+    """
+
+    own: Float[Array, "p+2 q"]
+    true: Float[Array, "p+2 q"]
+
+    @staticmethod
+    def of(own: Float[Array, "p+2 q"], true: Float[Array, "p+2 q"]) -> "TrueVariance":
+        steady = jnp.isfinite(own + true).all(axis=1, keepdims=True)
+        return TrueVariance(jnp.where(steady, own, own[0]), jnp.where(steady, true, true[0]))
+
+    def at(self, own: Float[Array, " q"], missing: Bool[Array, " p"]) -> Float[Array, " q"]:
+        """Exact at the patterns, and linear in the small model's own variance between them.
+
+        That path has two legs: from all sensors present to one dead, and on to all dead. With
+        several dead, the worst of their paths counts. Beyond its end, the small model is followed.
+        """
+        rise, own_rises = own - self.own[0], self.own - self.own[0]
+        unseen = self.true - self.true[0] - own_rises  # what the small model fails to notice
+        tiny = epsilon(own) ** 0.5 * jnp.maximum(self.own[0], self.true[0])
+
+        def way(gone: Array, length: Array, otherwise: Array) -> Array:
+            share = jnp.clip(gone / jnp.where(length > tiny, length, 1), 0, 1)
+            return jnp.where(length > tiny, share, otherwise)
+
+        def via(anchor_rise: Array, anchor_unseen: Array) -> Array:
+            onward = way(rise - anchor_rise, own_rises[-1] - anchor_rise, missing.all())
+            first_leg = way(rise, anchor_rise, jnp.array(True)) * anchor_unseen
+            return first_leg + onward * (unseen[-1] - anchor_unseen)
+
+        by_sensor = jnp.where(missing[:, None], via(own_rises[1:-1], unseen[1:-1]), -jnp.inf)
+        some = missing.any() & ~missing.all()
+        extra = jnp.where(some, by_sensor.max(axis=0), via(0 * rise, 0 * rise))
+        below = jnp.maximum(own, 0) * (self.true[0] / nonzero(self.own[0]))
+        return jnp.maximum(jnp.where(rise < -tiny, below, self.true[0] + rise) + extra, 0)
+
+
+class Widening(NamedTuple):
+    """Factors on the variance of each target."""
+
+    settled_var: Float[Array, " q"]  # the model's own
+    factor: Float[Array, " q"]  # up to there
+    gap_factor: Float[Array, " q"]  # on what a gap adds, which is a slower error
+
+    def __call__(self, var: Float[Array, "*T q"]) -> Float[Array, "*T q"]:
+        xp = namespace(self, var)
+        settled, factor, gap_factor, var = map(xp.asarray, (*self, var))
+        return factor * xp.minimum(var, settled) + gap_factor * xp.maximum(var - settled, 0)
+
+
+class Calibration(NamedTuple):
+    filtered: Widening
+    smoothed: Widening

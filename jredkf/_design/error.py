@@ -1,0 +1,71 @@
+"""The exact steady-state error of a linear filter on a plant.
+
+The optimal filter's error is independent of the readings, and so of any filter's output.
+Hence: error = optimal error + variance of the difference between the two estimates. That
+difference is driven by the p innovations alone, and is never negative.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._linalg.doubling import solve_stein
+from .._linalg.gramian import Cascade, cascade_variance
+from .._linalg.matrices import epsilon, largest, power_of_two, row_dots
+from .._linalg.recurrence import System
+from .._runtime.tracing import namespace, on_host
+from .optimal import OptimalFilter
+
+
+def excess_variance(optimal: OptimalFilter, filt: System) -> Float[Array, " q"]:
+    """Of the filter `filt`, from [y, u] to the targets. Infinite if it loses an unstable mode."""
+    plant, k, p = optimal.plant, optimal.plant.unstable, len(optimal.sensor_gain)
+    gain, direct = filt.B[:, :p], filt.D[:, :p]
+    C, L, K = plant.model.C[:, k:], plant.targets[:, k:], optimal.innovation_gain
+    follow, lost = _following(optimal, filt)
+
+    # The optimal filter's stable states, and then the filter's own less their drift.
+    coupling, own_gain = gain @ C, gain @ optimal.sensor_gain - follow @ K[:k]
+    scale = power_of_two(jnp.maximum(largest(coupling), largest(filt.A)))
+    cascade = Cascade(plant.model.A[k:, k:], K[k:], coupling / scale, filt.A, own_gain / scale)
+    from_past = cascade_variance(cascade, L, C, -jnp.hstack([direct, filt.C * scale]))
+    at_once = optimal.target_gain - direct @ optimal.sensor_gain
+    return jnp.where(lost, jnp.inf, from_past + row_dots(at_once, at_once))
+
+
+def error_ratio(optimal: OptimalFilter, excess: Float[Array, "*k q"]) -> Float[Array, "*k"]:
+    """The mean squared error over the optimal one. Infinite if only that is zero."""
+    total, least = on_host((excess.sum(axis=-1), optimal.total_error))
+    with np.errstate(divide="ignore"):
+        return 1 + total / namespace(total, least).where(total == 0, 1, least)
+
+
+def relative_to_drift(optimal: OptimalFilter, filt: System) -> System:
+    """The filter whose state is this one's, less what follows the plant's unstable modes."""
+    k, p = optimal.plant.unstable, len(optimal.sensor_gain)
+    drift = _following(optimal, filt)[0] @ optimal.plant.model.B[:k]
+    return filt._replace(B=filt.B.at[:, p:].add(-drift))
+
+
+def _following(
+    optimal: OptimalFilter, filt: System
+) -> tuple[Float[Array, "r k"], Bool[Array, " q"]]:
+    """The filter's state drifts along with the k unstable modes, as this matrix times theirs.
+
+    With that taken out of it, it is stationary. Also gives the targets in which the drift of
+    the estimate is not the plant's.
+    """
+    plant, k, p = optimal.plant, optimal.plant.unstable, len(optimal.sensor_gain)
+    if not k:
+        return filt.B[:, :0], jnp.zeros(len(plant.targets), bool)
+    inverse, C, L = (
+        jnp.linalg.inv(plant.model.A[:k, :k]),
+        plant.model.C[:, :k],
+        plant.targets[:, :k],
+    )
+    gain, direct = filt.B[:, :p], filt.D[:, :p]
+    follow = solve_stein(filt.A, inverse, gain @ C @ inverse)
+    leak = L - direct @ C - filt.C @ follow
+    terms = abs(L) + abs(direct) @ abs(C) + abs(filt.C) @ abs(follow)
+    size = jnp.hstack([terms, abs(plant.targets)]).max(axis=1, keepdims=True)
+    return follow, (abs(leak) > epsilon(leak) ** 0.5 * size).any(axis=1)

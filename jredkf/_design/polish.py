@@ -1,0 +1,254 @@
+"""method="optimal": the best filter that a descent on the exact error finds, order by order.
+
+The error has many local minima. So each order is started from the default design, and from the
+two orders below with states added for what they miss. Of all these, the exact score picks one.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.linalg
+from jaxtyping import Array, Float
+
+from .._model.statespace import derived
+from .._runtime.kernel import one_thread
+from .._runtime.terminal import Progress
+from .._runtime.tracing import is_outermost, on_device, on_host
+from .candidates import DesignProblem, Explicit
+from .descent import Analysis, Observer, Source, descend_observer
+from .filter import Readout
+from .selection import Selection, best_of, best_variants, sized_for, smallest_order
+
+_AS_GOOD_AS_OPTIMAL = 1 + 1e-6  # the tolerance of condensing
+_MOST_DESCENTS = 4  # from one start
+_WORTH_ANOTHER = 0.99  # of the excess, if a descent leaves no more
+Polished = tuple[Observer, Analysis]
+_NEGLIGIBLE = 1e-3  # a Hankel value, in deviations of the optimal error; its square counts
+_MOST_STATES = 128  # of the plant, or twice the filter's: the rest is left to the exact score
+_LAGS = 8  # of the model of an input record, which resolve four frequencies
+Matrix = Float[np.ndarray | Array, "_ _"]
+
+
+def polished(
+    problem: DesignProblem, orders: list[int], tol: float, progress: Progress
+) -> tuple[DesignProblem, Selection]:
+    """At each of `orders` or, if there are none, at the least one within `tol`."""
+    if not is_outermost(problem[:3]):
+        raise ValueError("method='optimal' searches, so it cannot run under jit, vmap or grad.")
+    top = max(orders) if orders else int(smallest_order(problem, tol, progress)[1].choices.order[0])
+    problem, chosen = sized_for(problem, [top]), {}
+    with one_thread():
+        for order, best in _upwards(problem, top, progress):
+            chosen[order] = best
+            if not orders and best.ratios[0] <= 1 + tol:
+                break
+    picked = [chosen[each] for each in orders or [order]]
+    return problem, jax.tree.map(lambda *members: np.concatenate(members), *picked)
+
+
+class Frame:
+    """The optimal filter's model in balanced states, with whitened readings."""
+
+    def __init__(self, problem: DesignProblem) -> None:
+        optimal, ranks = on_host((problem.optimal, problem.balancings.open_loop))
+        self.optimal, self.k = optimal, optimal.plant.unstable
+        model, L, s = optimal.plant.model, optimal.plant.targets, slice(self.k, None)
+        wanted = max(int(np.sum(ranks.values > _NEGLIGIBLE)), problem.size + 8)
+        n = min(-(-wanted // 16) * 16, max(_MOST_STATES, 2 * problem.size), len(ranks.values))
+        scale = (ranks.significant / np.sqrt(np.where(ranks.significant, ranks.values, 1)))[:n]
+        T, self.W = ranks.right[:, :n] * scale, scale[:, None] * ranks.left[:n]
+        self.whitener = np.linalg.inv(optimal.sensor_gain)
+        self.at_rest = np.linalg.solve(np.eye(len(T)) - model.A[s, s], model.B[s])
+
+        # The input's changes are an autoregression, whose states follow the plant's.
+        (p, _), m = model.C.shape, model.n_inputs
+        lags, pushes = _autoregression(problem.u, self.at_rest)
+        a, rest = lags.shape[1], self.W @ self.at_rest
+        change = np.hstack([np.zeros((m, n)), lags, np.zeros((m, p)), pushes])
+
+        def on_plant(of_state: Matrix, of_innovation: Matrix) -> Matrix:
+            rows = len(of_state)
+            return np.hstack([of_state, np.zeros((rows, a)), of_innovation, np.zeros((rows, m))])
+
+        plant = (
+            on_plant(self.W @ model.A[s, s] @ T, self.W @ optimal.innovation_gain[s])
+            - rest @ change
+        )
+        history = np.vstack([change, np.eye(a, change.shape[1], n)])[:a]
+        A, B = np.split(np.vstack([plant, history]), [n + a], axis=1)
+        loop = model.A - optimal.innovation_gain @ self.whitener @ model.C
+        powers, cov = _doubled(A, B @ B.T, loop)
+
+        # Of many targets, only the directions that they span matter.
+        targets = np.hstack([L[:, : self.k], on_plant(L[:, s] @ T, optimal.target_gain)])
+        self.expand, targets = np.linalg.qr(targets / np.sqrt(optimal.total_error))
+        self.expand *= np.sqrt(optimal.total_error)
+        k, C = self.k, self.whitener @ model.C
+        parts: Any = (
+            *(A, B, powers, cov),
+            *(on_plant(C[:, s] @ T, np.eye(p)), targets[:, k:], change),
+            *(model.A[:k, :k], on_plant(np.zeros((k, n)), optimal.innovation_gain[:k])),
+            *(C[:, :k], targets[:, :k]),
+        )
+        self.host = Source._make(np.asarray(M, model.A.dtype) for M in parts)
+        self.source = on_device(self.host)
+
+    def observer(self, small: Explicit, gain: Any) -> Observer:
+        """Of a candidate, whose steady predictor gain is given."""
+        model, place = small.model, np.arange(small.model.n_states)
+        free = (place >= self.k) & (place < small.order) & small.project.any(axis=1)
+        rest = small.project[:, self.k :] @ self.at_rest
+        parts: Any = model.A, self.whitener @ model.C, gain @ self.optimal.sensor_gain, rest, free
+        return Observer(*parts)
+
+    def explicit(self, observer: Any, found: Any, order: int, like: Explicit) -> Explicit:
+        """The small model whose Kalman filter is the observer, with its best readout."""
+        optimal, k, r = self.optimal, self.k, len(observer.A)
+        plant, L, V = optimal.plant.model, optimal.plant.targets, optimal.sensor_gain
+        root = np.linalg.cholesky(found.moment(found.innovation, found.innovation))
+        C, noise, sensor_noise = V @ observer.C, observer.gain @ root, V @ root
+        of_states, direct = np.split(self.expand @ found.readout, [r], axis=1)
+        of_states[:, :k], direct = L[:, :k], direct @ root
+
+        project, rest = self._projection(observer, found)
+        B = rest - observer.A @ rest
+        B[:k] = plant.B[:k]
+        D = plant.D + plant.C[:, k:] @ self.at_rest - C @ rest
+        noises = {
+            "Q": noise @ noise.T,
+            "R": sensor_noise @ sensor_noise.T,
+            "S": noise @ sensor_noise.T,
+        }
+        model = derived(like.model, A=observer.A, B=B, C=C, D=D, **noises)
+        own: Any = direct @ sensor_noise.T, np.sum(direct**2, axis=1) + optimal.error_var
+        readout = Readout(of_states, L[:, k:] @ self.at_rest - of_states @ rest, *own)  # type: ignore[arg-type]
+        return like._replace(order=np.asarray(order), model=model, readout=readout, project=project)  # type: ignore[arg-type]
+
+    def _projection(self, observer: Any, found: Analysis) -> tuple[Any, Any]:
+        """Its state from the optimal filter's, by regression but exact at rest; and that rest."""
+        k, n, first = self.k, len(self.W), len(self.host.A)
+        cov = found.cov[:n, :n]
+        cov = cov + np.finfo(cov.dtype).eps ** 0.5 * np.trace(cov) / max(n, 1) * np.eye(n)
+        stable = (
+            found.cov[first : first + len(observer.A), :n]
+            @ np.linalg.pinv(cov)
+            * observer.free[:, None]
+        )
+        if self.host.change.any():
+            rest = self.W @ self.at_rest
+            sizes = np.linalg.norm(rest, axis=0)
+            sizes = np.where(sizes > 0, sizes, 1)
+            stable += (observer.rest - stable @ rest) / sizes @ np.linalg.pinv(rest / sizes, 1e-8)
+        stable = stable @ self.W
+        return np.hstack([np.eye(len(stable), k), stable]).astype(
+            stable.dtype
+        ), stable @ self.at_rest
+
+
+def _upwards(
+    problem: DesignProblem, top: int, progress: Progress
+) -> Iterator[tuple[int, Selection]]:
+    frame, best = Frame(problem), None
+    below: dict[int, Polished] = {}
+    for order in range(max(frame.k, 1), top + 1):
+        progress(f"polishing order {order} of {top}")
+        default = best_variants(problem, [order], 1)
+        found = jax.tree.map(lambda x: x[0], default.candidates)
+        like = Explicit(np.asarray(order), default.choices.present[0], *found[:3])  # type: ignore[arg-type]
+        rivals = [like]
+        if best is not None:  # with an idle state more, so that the error cannot rise
+            rivals.append(jax.tree.map(lambda x: x[0], best.choices)._replace(order=like.order))
+        if best is None or best.ratios[0] > _AS_GOOD_AS_OPTIMAL:
+            starts = [frame.observer(like, found.own.predictor_gain)]
+            starts += [
+                _grown(frame, *below[order - more], more)
+                for more in (1, 2)
+                if order - more in below
+            ]
+            ends = [end for start in starts if (end := _descended(frame, start, like)) is not None]
+            if ends:
+                below[order] = min(ends, key=lambda end: _excess(end[1]))
+                rivals += [frame.explicit(*end, order, like) for end in ends]
+        rivals = jax.tree.map(
+            lambda first, *rest: np.stack([first, *rest]).astype(first.dtype), *rivals
+        )
+        yield order, (best := best_of(problem, rivals, 1, filters=1))
+
+
+def _excess(found: Analysis) -> float:
+    return float(np.sum(found.miss @ found.cov * found.miss))
+
+
+def _descended(frame: Frame, start: Any, like: Explicit) -> Polished | None:
+    """None if the start is not a stable filter."""
+    best: Polished | None = None
+    start = Observer(*(M.astype(like.project.dtype) for M in start[:4]), start.free)  # type: ignore[call-arg]
+    for _ in range(_MOST_DESCENTS):
+        end = on_host(descend_observer(frame.source, start))
+        excess, before = _excess(end[1]), np.inf if best is None else _excess(best[1])
+        best, start = end if excess < before else best, end[0]
+        if not 0 < excess < _WORTH_ANOTHER * before:
+            break
+    return best
+
+
+def _grown(frame: Frame, observer: Any, found: Any, more: int) -> Observer:
+    """With the leading balanced states of what the observer misses, driven by its innovation."""
+    source, r = frame.host, len(observer.A)
+    n = len(source.A)
+    step = np.vstack([np.hstack([source.A, np.zeros((n, r)), source.B]), found.following])
+    A, seen = step[:, : n + r], found.miss[:, : n + r]
+    seen, power = seen.T @ seen, A
+    for _ in source.powers:
+        seen, power = seen + power.T @ seen @ power, power @ power
+        power[abs(power) < 1e-100] = 0
+    values, vectors = np.linalg.eigh(found.cov[: n + r, : n + r])
+    root = vectors * np.sqrt(np.maximum(values, 0))
+    squares, directions = np.linalg.eigh(root.T @ seen @ root)
+    T = root @ directions[:, -more:]
+    W = T.T @ seen / np.maximum(squares[-more:, None], np.finfo(float).tiny)
+
+    own = W @ A @ T
+    pushes = W @ step - own @ np.pad(W, ((0, 0), (0, source.B.shape[1])))
+    gain = found.moment(pushes, found.innovation) @ np.linalg.inv(
+        found.moment(found.innovation, found.innovation)
+    )
+    A, C, gains, rest, free = (np.array(M) for M in observer)
+    new = (frame.k + np.flatnonzero(~free[frame.k :]))[:more]
+    A[np.ix_(new, new)], gains[new], free[new] = own, gain, True
+    rest[new] = W[:, : len(frame.W)] @ frame.W @ frame.at_rest + W[:, n:] @ observer.rest
+    return Observer(A, C, gains, rest, free)  # type: ignore[arg-type]
+
+
+def _autoregression(u: Any, at_rest: Matrix) -> tuple[Matrix, Matrix]:
+    """The Yule-Walker model of the record's changes: weights on earlier ones, and a noise root."""
+    m = at_rest.shape[1]
+    if (
+        u is None
+        or not (changes := np.diff(np.asarray(u, float), axis=0) * at_rest.any(axis=0)).any()
+    ):
+        return np.zeros((m, 0)), np.zeros((m, m))
+    sizes = np.sqrt(np.sum(changes**2, axis=0) / len(u))
+    changes = np.pad(changes / np.where(sizes > 0, sizes, 1), ((0, _LAGS), (0, 0)))
+    lagged = [np.roll(changes, -lag, axis=0).T @ changes / len(u) for lag in range(_LAGS + 1)]
+    span = range(_LAGS + 1)
+    joint = np.block([[lagged[j - i] if j >= i else lagged[i - j].T for j in span] for i in span])
+    joint += 1e-8 * np.eye(len(joint))  # inputs may be constant, or copies of each other
+    weights = np.linalg.solve(joint[m:, m:], joint[m:, :m]).T
+    root = np.linalg.cholesky(joint[:m, :m] - weights @ joint[m:, :m])
+    inverse = np.tile((sizes > 0) / np.where(sizes > 0, sizes, 1), _LAGS)
+    return sizes[:, None] * weights * inverse, sizes[:, None] * root
+
+
+def _doubled(A: Any, Q: Matrix, loop: Matrix) -> tuple[Any, Matrix]:
+    """A's squarings and the stationary covariance. They outlast the plant and its filter."""
+    slowest = max(abs(scipy.linalg.eigvals(M)).max(initial=0) for M in (A, loop))
+    count = 4 * int(np.log2(100 / max(1 - slowest, 1e-12)) / 4 + 1)  # few shapes are compiled
+    powers = []
+    for _ in range(count):
+        powers.append(A)
+        A, Q = A @ A, Q + A @ Q @ A.T
+        A = np.where(abs(A) > 1e-100, A, 0)  # subnormal numbers are slow
+    return np.array(powers), Q

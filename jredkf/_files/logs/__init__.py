@@ -1,0 +1,1 @@
+"""Sensor logs, from text, workbooks, Parquet and DataFrames."""

@@ -1,0 +1,268 @@
+"""Sensor logs: named columns of numbers, against time."""
+
+import csv
+import datetime
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int, Shaped
+
+from ..._model.arguments import as_count
+from ..._model.names import shortened
+from ..._runtime.terminal import notice
+from .long_format import find_labels, pivoted
+from .numbers import parse_numbers
+from .tables import Table, read_table
+from .time_columns import (
+    UTC,
+    Times,
+    completed,
+    holds_clock,
+    holds_dates,
+    popped_times,
+    tell_of_other_times,
+    time_column,
+)
+from .times import as_zone, in_utc, is_newest_first, merged_times, tell_of_lost_hour, zone_name
+
+
+class Source(NamedTuple):
+    """Where a column came from."""
+
+    path: Path | None  # None for a DataFrame
+    number: int  # its place, from 1, counting on through each file
+    lines: Int[np.ndarray, " T"]  # 0 for a time at which the file has no row
+
+    def place(self, row: int) -> str:
+        """A row of the log, for a message."""
+        return f"{self.path}: Line {self.lines[row]}" if self.path else f"The DataFrame: Row {row}"
+
+
+@dataclass(frozen=True, eq=False)
+class Log:
+    """A table of readings. `time` is datetime64 for dates, and None if no column gives it.
+
+    `utc_offset` is how far the dates are ahead of UTC, or None if the file does not say. Stamps
+    that carry offsets of their own are converted to UTC, so that it is zero.
+    """
+
+    time: Shaped[np.ndarray, " T"] | None
+    names: tuple[str, ...]
+    values: Float[np.ndarray, "T columns"]  # NaN where a value is missing
+    _sources: tuple[Source, ...] = field(repr=False)
+    _time_name: str = field(default="", repr=False)
+    utc_offset: np.timedelta64 | None = None
+
+    def columns(self, *keys: str | int) -> Float[np.ndarray, "T keys"]:
+        """Chosen by name, in any letter case, or by place in the file, counted from 1."""
+        return self.values[:, [column_index(self, key) for key in keys]]
+
+
+def column_index(log: Log, key: str | int) -> int:
+    return _find(key, log.names, [source.number for source in log._sources])
+
+
+def column_sources(log: Log) -> tuple[Source, ...]:
+    return log._sources
+
+
+def time_name(log: Log) -> str:
+    return log._time_name
+
+
+def _find(key: str | int, names: Sequence[str], numbers: Sequence[int]) -> int:
+    for spelt in (str, str.casefold):
+        alike = [i for i, name in enumerate(names) if spelt(name) == spelt(str(key))]
+        if isinstance(key, str) and len(alike) == 1:
+            return alike[0]
+    if str(key).isdecimal() and int(key) in numbers:
+        return numbers.index(int(key))
+    listed = ", ".join(f"{name} ({number})" for name, number in zip(names, numbers, strict=True))
+    raise ValueError(f"The log has no column {key!r}. It has: {listed}.")
+
+
+def read_log(
+    path: str | os.PathLike | Sequence[str | os.PathLike],
+    *,
+    time: str | int | None = None,
+    day_first: bool | None = None,
+    header: int | None = None,
+    missing: str | float | Sequence[str | float] = (),
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+    timezone: str | datetime.tzinfo | None = None,
+    snap: bool = True,
+) -> Log:
+    """Read a text table, an .xlsx sheet or a Parquet file. A list of files is joined on time.
+
+    Columns of text are left out, with a warning. Any other cell that is not a number is an error.
+    Rows that run from newest to oldest are reversed. A table with a row for each sensor and time
+    is turned to have a column for each sensor.
+
+    Args:
+        time: The column of times, by name or place. The default is the first that holds
+            dates, or else one named `time` or `t`.
+        day_first: Whether 01/02/2024 is in February. Needed only if the data cannot tell.
+        header: The line that holds the column names, counted from 1, if it is not found.
+        missing: The logger's own marks for a missing value, such as -9999 or "OVER".
+        encoding: A code page such as "cp1251", for text that is neither Unicode nor Western.
+        sheet: A workbook's sheet, by name or by place from 1. The default is the first that is
+            visible and holds numbers.
+        timezone: The zone of dates that state none, such as "Europe/Paris". They come back in
+            UTC, so that daylight saving leaves neither a gap nor a repeat.
+        snap: Whether a stamp within 20 % of a step of one in an earlier file is taken to be the
+            same. If not, every file keeps its own times, and may repeat one.
+    """
+    codes, zone = missing_codes(missing), as_zone(timezone)
+    header = None if header is None else as_count("header", header, 1)
+    logs, before = [], 0
+    for each in map(Path, [path] if isinstance(path, str | os.PathLike) else path):
+        try:
+            table = read_table(each, header, encoding, sheet, codes)
+            logs.append(parsed_log(table, each, before, time, day_first, codes, zone))
+        except (ValueError, csv.Error) as error:
+            raise ValueError(f"{each}: {str(error).strip()}") from None
+        before = max(before + len(table.header), logs[-1]._sources[-1].number)
+    if not logs:
+        raise ValueError("path lists no files.")
+    return logs[0] if len(logs) == 1 else _joined(logs, snap)
+
+
+def missing_codes(missing: str | float | Sequence[str | float]) -> list[str]:
+    return [str(code) for code in np.ravel(np.array(missing, object))]
+
+
+def parsed_log(
+    table: Table,
+    path: Path | None,
+    before: int,
+    key: str | int | None,
+    day_first: bool | None,
+    missing: list[str],
+    zone: datetime.tzinfo | None,
+) -> Log:
+    """`before` counts the columns of earlier files. The table's cells are used up."""
+    header, cells, comma = table
+    names, lines = _distinct(header), cells.index.to_numpy()
+    for c in [c for c in cells if not header[c] and (cells[c].isna() | cells[c].eq("")).all()]:
+        del cells[c]
+    if key is None:
+        column = time_column(cells, names)
+    else:
+        column = cells.columns[_find(key, [names[c] for c in cells], [c + 1 for c in cells])]
+    found, clock = Times(), column is not None and holds_clock(cells[column])
+    if column is not None:
+        found = popped_times(cells, column, names[column], comma, day_first)
+    numbers, words = {}, {}
+    texts: dict[int, pd.Series] = {}
+    for c in list(cells):
+        own = cells.pop(c)  # one at a time, so that a long log is never held twice
+        if (values := parse_numbers(own, names[c], comma, missing)) is not None:
+            numbers[c] = values
+        else:
+            words[c] = names[c]
+            texts |= {} if holds_dates(own) or holds_clock(own) else {c: own}
+    found = completed(found, numbers, header, cells.index, clock)
+    tell_of_other_times(found, numbers, header, names)
+    readings = {c: values for c, values in numbers.items() if c not in found.columns}
+    labels = None
+    if found.time is not None and readings:
+        labels = find_labels(found.time, texts, readings, names)
+    if left := [name for c, name in words.items() if not labels or c not in labels.columns]:
+        notice(f"Columns of text are left out: {', '.join(left)}.")
+    if not numbers:
+        raise ValueError("No column holds numbers.")
+    backwards = found.time is not None and is_newest_first(found.time)
+    order = slice(None, None, -1 if backwards else 1)
+    if found.time is not None:
+        found, lines = found._replace(time=found.time[order]), lines[order]
+    if labels is not None:
+        labels = labels._replace(series=labels.series[order])
+    time, offset = in_zone(found, zone, lines, labels and labels.series)
+    if time is not None and labels is not None:
+        wide = pivoted(time, labels, {c: v[order] for c, v in readings.items()}, names, lines)
+        by = " and ".join(names[c] for c in labels.columns)
+        now = shortened(wide.names)
+        notice(f"The log has a row for each {by} and time. Its columns are now {now}.")
+        # Places count as in the wide table, whose first column is the time.
+        sources = tuple(Source(path, before + c + 2, own) for c, own in enumerate(wide.lines))
+        return Log(
+            wide.time, tuple(_distinct(wide.names)), wide.values, sources, found.name, offset
+        )
+    if backwards:
+        notice("The log has its newest row first, so the rows are reversed.")
+    sources = tuple(Source(path, before + c + 1, lines) for c in numbers)
+    titles, table_values = tuple(names[c] for c in numbers), np.empty((len(numbers), len(lines))).T
+    del readings
+    for place, c in enumerate(list(numbers)):
+        table_values[:, place] = numbers.pop(c)[order]
+    return Log(time, titles, table_values, sources, found.name, offset)
+
+
+def in_zone(
+    found: Times,
+    zone: datetime.tzinfo | None,
+    lines: Int[np.ndarray, " T"],
+    series: Int[np.ndarray, " T"] | None = None,
+) -> tuple[Shaped[np.ndarray, " T"] | None, np.timedelta64 | None]:
+    """The times and their offset. One that the log states goes before `zone`."""
+    if found.time is None or found.time.dtype.kind != "M":
+        if zone is not None:
+            raise ValueError("A time zone needs dates, and the log has none.")
+    elif zone is not None:
+        if found.offset is None:
+            return in_utc(found.time, zone, lines, series), UTC
+        notice(f"The log states its own offset from UTC, so the time zone {zone} is not used.")
+    elif found.offset is None:
+        tell_of_lost_hour(found.time, lines)
+    return found.time, found.offset
+
+
+def _joined(logs: list[Log], snap: bool) -> Log:
+    """Every time that any file has. A column is NaN where its own file has no row."""
+    times = [log.time for log in logs if log.time is not None]
+    if len(times) < len(logs) or len({time.dtype.kind for time in times}) > 1:
+        raise ValueError("To be joined, every log needs a time column: all dates, or all numbers.")
+    zones = [log.utc_offset for log in logs]
+    stated = [zone for zone in zones if zone is not None]
+    if 0 < len(stated) < len(zones):
+        notice(f"Logs that state no time zone are taken to be in {zone_name(stated[0])}.")
+    if len(set(stated)) > 1:
+        notice("The logs state different time zones; all are put in the first.")
+        times = [t if z is None else t - z + stated[0] for t, z in zip(times, zones, strict=True)]
+    time, rows = merged_times(times, [partial(_place, log) for log in logs], snap)
+    values, sources = [], []
+    for log, own in zip(logs, rows, strict=True):
+        values.append(np.full((len(time), len(log.names)), np.nan))
+        values[-1][own] = log.values
+        spread: dict[int, np.ndarray] = {}  # most columns share their lines
+        for source in log._sources:
+            if id(source.lines) not in spread:
+                spread[id(source.lines)] = np.zeros(len(time), int)
+                spread[id(source.lines)][own] = source.lines
+            sources.append(source._replace(lines=spread[id(source.lines)]))
+    names = _distinct([name for log in logs for name in log.names])
+    offset = stated[0] if stated else None
+    return Log(time, tuple(names), np.hstack(values), tuple(sources), logs[0]._time_name, offset)
+
+
+def _place(log: Log, row: int) -> str:
+    return next(source for source in log._sources if source.lines[row]).place(row)
+
+
+def _distinct(header: list[str]) -> list[str]:
+    """An unnamed column takes its number, and a repeated name a suffix."""
+    names: list[str] = []
+    for number, cell in enumerate(header, start=1):
+        name, copies = cell or f"column{number}", 1
+        while name in names or (copies > 1 and name in header):
+            copies += 1
+            name = f"{cell}.{copies}"
+        names.append(name)
+    return names

@@ -1,0 +1,248 @@
+"""Noise covariances from a log."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Array, Bool, Float
+
+from .._condense.stand_in import check_sparse_noise
+from .._model.arguments import as_count, as_levels, check_choice
+from .._model.checks import check_filterable, check_proper, check_sampled, promoted
+from .._model.names import by_name, named, names_of
+from .._model.sparse import SparseStateSpace
+from .._model.statespace import StateSpace, derived
+from .._model.varying import INTERVAL, Changes, TimeVarying, constant_part, with_changes
+from .._reduction.parts import check_order, resting_state, unstable_count
+from .._runtime.kernel import kernel
+from .._runtime.terminal import reporting
+from .._runtime.tracing import is_concrete, is_outermost
+from .._runtime.transforms import choose, nan_unless
+from .._trust.residuals import cross_validate
+from .fit import Fit, searched, warn_of
+from .levels import Levels, levels_for, reduced_objective, uneven_levels_for
+from .search import Objective, Optimum, Point, StepProgress, as_records, evaluate_each
+from .sparse import MOST_CHANNELS, as_one_channel, by_channel, sparse_levels
+
+_NEAR_ENOUGH = 0.5  # the log-likelihood that a reduced model may leave: one standard error
+_SHARPER = 100  # a rise in signal over noise, in variance, that costs a condensed model one digit
+_CONDENSINGS = 3
+_WORSE = 1.05  # the least change that `diagnose` counts as mattering
+
+
+def tune(
+    model: StateSpace | SparseStateSpace | TimeVarying,
+    y: Any,
+    u: Any = None,
+    *,
+    Q: str | None = "scale",
+    R: str | None = "diag",
+    order: int | None = None,
+    Q_floor: Any = 0,
+    R_floor: Any = 0,
+    optimizer: Any = None,
+    max_steps: int = 500,
+    progress: StepProgress = None,
+    unstable: int | None = None,
+) -> Fit:
+    """Find the noise covariances that make the log most likely. Rough guesses will do.
+
+    `.params` and `.stderr` are dictionaries of the matrices "Q" and "R". A variance at its
+    floor has no standard error, and gets NaN. A warning says if the sensors now predict
+    one another worse than before. Other arguments are as in `fit`.
+
+    Args:
+        Q, R: "scale" tunes one factor, "diag" each variance and "full" every entry. None
+            leaves the matrix alone. The first two keep its correlations.
+        order: Search on a model of this many states. The result is the full model, tuned.
+            A sparse model is always searched condensed, and to no fewer states than this.
+        Q_floor, R_floor: The least variances allowed: one number, or one for each channel.
+            A sensor that rounds to steps of size d has at least d**2 / 12.
+        unstable: With `order`, as in `reduce`.
+    """
+    for name, kind in (("Q", Q), ("R", R)):
+        check_choice(name, kind, ("scale", "diag", "full", None))
+    if Q is None and R is None:
+        raise ValueError("Q and R are both None, so there is nothing to tune.")
+    R_floor = by_name("R_floor", R_floor, "y-", names_of(constant_part(model)))
+    if isinstance(model, SparseStateSpace):
+        search = {"optimizer": optimizer, "max_steps": max_steps, "progress": progress}
+        return tune_sparse(model, y, u, (Q, R), (Q_floor, R_floor), search, order, unstable)
+    given: Any = model
+    uneven = isinstance(model, TimeVarying) and INTERVAL in model.changes and order is None
+    if not uneven:
+        check_filterable(given)
+    y, u = as_records(given, y, u)
+    model, changes = promoted((constant_part(given), given.changes if uneven else {}), y)
+    g, p = model.S.shape
+    floors = as_levels("Q_floor", Q_floor, g, y.dtype), as_levels("R_floor", R_floor, p, y.dtype)
+    levels, starts = _prepared(model, changes, y, (Q, R), floors)
+    full = objective = Objective(levels, y, u)
+    if order is not None:
+        order, count = (
+            as_count("order", order, 1, model.n_states),
+            unstable_count(model, unstable, None),
+        )
+        check_order(order, count)
+        check_proper(model)
+        objective = reduced_objective(levels, y, u, order, count)
+    found = searched(objective, starts, optimizer, max_steps, progress)
+    if order is not None:
+        found = _on_full_model(
+            found, evaluate_each(full, jnp.stack([starts[0], found.trail.best.theta]))
+        )
+    result = _reported(levels, *_result(levels, found))
+    tuned = named(constant_part(result.model), names_of(constant_part(given)))
+    result = dataclasses.replace(result, model=with_changes(tuned, changes) if changes else tuned)
+    _warn_if_worse(given, result.model, y, u)
+    return result
+
+
+def _warn_if_worse(given: Any, tuned: Any, y: Array, u: Array) -> None:
+    """Likelihood rewards the next reading, and says little of places that have no sensor."""
+    if not is_outermost((given, tuned, y, u)) or y.shape[-1] < 2:
+        return
+    y, u = np.asarray(y)[0], np.asarray(u)[0]
+    if np.isnan(y).all():
+        return
+    before, after = (cross_validate(model, y, u).miss for model in (given, tuned))
+    usable = np.isfinite(before + after) & (before > 0) & (after > 0)
+    if usable.any() and (worse := np.exp(np.log(after[usable] / before[usable]).mean())) > _WORSE:
+        warnings.warn(
+            f"Tuning made the cross-validated miss {worse:.2g} times worse: each sensor is now "
+            "estimated less well from the others. The model is probably wrong. Keep its given "
+            "noise levels, and calibrate the error bars instead.",
+            stacklevel=3,
+        )
+
+
+def tune_sparse(
+    model: SparseStateSpace,
+    y: Any,
+    u: Any,
+    kinds: tuple[str | None, str | None],
+    floors: tuple[Any, Any],
+    search: dict[str, Any],
+    order: Any = None,
+    unstable: Any = None,
+    rest: Any = None,
+    pole_error: float = 0,
+    report: Any = None,
+) -> Fit:
+    """On a condensed model, which starts at rest under the input `rest` if that is given.
+
+    What condensing keeps depends on the noise. So it is done again if the guess was far too dull.
+    """
+    check_sampled(model)
+    check_sparse_noise(model)
+    assert model.Q is not None and model.R is not None
+    g, p, whole = model.G.shape[1], model.n_outputs, kinds[0] in ("scale", None)
+    if not whole and g > MOST_CHANNELS:
+        raise ValueError(
+            f"Q={kinds[0]!r} tunes each noise channel, and this sparse model has {g:,}; the most "
+            f"is {MOST_CHANNELS}. Use Q='scale', or let the noise in through a few columns of G."
+        )
+    order = 0 if order is None else as_count("order", order, 1, model.n_states)
+    sizes = StateSpace(0, np.zeros((1, model.n_inputs)), np.zeros((p, 1)), Q=0, R=0)
+    y, u = as_records(named(sizes, names_of(model).ports), y, u)
+    Q_floor, R_floor = (
+        as_levels(f"{name}_floor", floor, size, y.dtype)
+        for name, floor, size in zip("QR", floors, (g, p), strict=True)
+    )
+    shape = model.Q if model.Q.nnz or kinds[0] is None else sp.eye_array(g, format="csr")
+    if whole:
+        driven = shape.diagonal() > 0
+        Q_floor = np.max(Q_floor[driven] / shape.diagonal()[driven], initial=0)[None]
+    given = np.eye(1) * bool(model.Q.nnz) if whole else model.Q.toarray(), model.R
+    given, floors = jax.tree.map(lambda M: M.astype(y.dtype), (given, (Q_floor, R_floor)))
+
+    guess, factor = model.replace(Q=shape), 1.0
+    for _ in range(_CONDENSINGS):
+        with reporting(report) as status:
+            if whole:
+                small = as_one_channel(guess, factor, order, unstable, status)
+            else:
+                small = by_channel(guess, order, unstable, status)
+        if rest is not None:
+            x0 = resting_state(small.model, rest, pole_error)
+            small = small._replace(model=derived(small.model, x0=x0))
+        levels, starts = sparse_levels(small, given, y, kinds, floors)
+        result, at_floor = _result(levels, searched(Objective(levels, y, u), starts, **search))
+        Q, R = (np.asarray(result.params[name], float) for name in "QR")
+        louder = max(Q.item() / factor, 1) if whole else 1
+        if (louder * np.diag(np.asarray(guess.R)) <= _SHARPER * np.diag(R)).all():
+            break
+        guess, factor = guess.replace(R=R), factor * louder
+
+    result = _reported(levels, result, at_floor)
+    params, stderr = dict(result.params), dict(result.stderr)
+    if whole:
+        params["Q"], stderr["Q"] = Q.item() * shape, stderr["Q"].item() * abs(shape)
+    tuned = model.replace(Q=params["Q"] if whole else Q, R=R)
+    _warn_if_worse(levels(starts[0]), result.model, y, u)
+    return dataclasses.replace(result, model=tuned, params=params, stderr=stderr)
+
+
+def _reported(levels: Levels, result: Fit, at_floor: dict[str, Any]) -> Fit:
+    if is_concrete(result):
+        warn_of(result, _named(levels, jax.tree.map(lambda e: np.isinf(np.diag(e)), result.stderr)))
+        if names := _named(levels, at_floor):
+            warnings.warn(
+                f"Tuning drove {', '.join(names)} to the floor, which is zero unless you raise it. "
+                "The log cannot tell that noise from the rest, or the model is wrong. A floor at "
+                "a sensor's resolution (R_floor=, or --resolution) keeps the error bars honest.",
+                stacklevel=3,
+            )
+    return result
+
+
+@kernel("kinds")
+def _prepared(
+    model: StateSpace, changes: Changes, y: Array, kinds: tuple, floors: tuple
+) -> tuple[Levels, Float[Array, "starts k"]]:
+    given = y, kinds, floors
+    levels = uneven_levels_for(model, changes, *given) if changes else levels_for(model, *given)
+    return levels, levels.starts()
+
+
+@kernel()
+def _on_full_model(found: Optimum, points: Point) -> Optimum:
+    """Judge the reduced model's optimum, against the given model, by the full likelihood."""
+    given, tuned = (Point(*(field[index] for field in points)) for index in (0, 1))
+    best = choose(tuned.cost <= given.cost, tuned, given)
+    converged = found.converged & (found.curvature.promise(best.gradient) < _NEAR_ENOUGH)
+    return found._replace(trail=found.trail._replace(best=best), converged=converged)
+
+
+@kernel()
+def _result(levels: Levels, found: Optimum) -> tuple[Fit, dict[str, Bool[Array, " _"]]]:
+    theta, cost, _ = found.trail.best
+    params, slopes = levels.noise(theta), jax.jacfwd(levels.noise)(theta)
+    # A parameter well within its own error of zero is at its floor.
+    spread = found.curvature.stderr(jnp.eye(len(theta), dtype=theta.dtype))
+    lifted = levels.noise(theta * ((abs(theta) > 0.03 * spread) | jnp.isinf(spread)))
+    stderr, at_floor = {}, {}
+    for name, block in (("Q", levels.Q), ("R", levels.R)):
+        floored = jnp.diag(lifted[name]) <= block.least * (1 + 1e-4)
+        at_floor[name] = floored & (block.scales > 0) & (block.kind is not None)
+        errors = found.curvature.stderr(slopes[name].reshape(-1, len(theta))).reshape(
+            block.given.shape
+        )
+        stderr[name] = jnp.where(jnp.diag(at_floor[name]), jnp.nan, errors)
+    fields = (levels(theta), {name: params[name] for name in stderr}, stderr, -cost)
+    return Fit(
+        *nan_unless(jnp.isfinite(cost), fields), found.converged, found.trail.history
+    ), at_floor
+
+
+def _named(levels: Levels, flagged: dict[str, Any]) -> list[str]:
+    names = []
+    for name, flags in flagged.items():
+        indices = np.flatnonzero(np.asarray(flags))
+        whole = getattr(levels, name).kind == "scale"
+        names += [name][: len(indices)] if whole else [f"{name}[{i}, {i}]" for i in indices]
+    return names

@@ -1,0 +1,218 @@
+"""The filter that the Kalman filter settles to."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._linalg.doubling import decays, solve_stein
+from .._linalg.matrices import epsilon, largest, nonzero, row_dots, symmetric
+from .._linalg.recurrence import System
+from .._linalg.riccati import optimal_gain, riccati_flow, solve_in_any_basis, stabilising_solution
+from .._model.arguments import as_intervals
+from .._model.checks import check_filterable, check_noise, check_proper
+from .._model.noise import (
+    NO_PRIOR,
+    NO_STEADY_STATE,
+    conditioned,
+    estimation_equation,
+    is_sound,
+    noise_terms,
+    prior_covariance,
+    state_noise,
+)
+from .._model.statespace import StateSpace, derived, restricted
+from .._runtime.kernel import kernel
+from .._runtime.records import record
+from .._runtime.tracing import require
+from .._runtime.transforms import all_finite, nan_unless, redone
+
+
+@record
+class SteadyState:
+    """With e the innovation and x the predicted mean, the filtered mean is x + filter_gain e
+    and the next predicted mean is A x + B u + predictor_gain e.
+    """
+
+    filter_gain: Float[Array, "n p"]
+    predictor_gain: Float[Array, "n p"]
+    predicted_cov: Float[Array, "n n"]
+    filtered_cov: Float[Array, "n n"]
+    innovation_cov: Float[Array, "p p"]
+
+
+def steady_state(model: StateSpace) -> SteadyState:
+    """The gains and covariances of the settled filter, with every sensor present."""
+    check_filterable(model)
+    steady, exists = _steady_state(derived(model, P0=None))
+    require(exists, NO_STEADY_STATE)
+    return steady
+
+
+@kernel()
+def _steady_state(model: StateSpace) -> tuple[SteadyState, Bool[Array, ""]]:
+    part = conditioned(model)
+    steady = _with_exact_sensors(restricted(model, part))
+    steady = lifted(steady, part.lift)
+    exists = all_finite(steady) & is_sound(model)
+    return nan_unless(exists, steady), exists
+
+
+def solve_steady_state(model: StateSpace) -> SteadyState:
+    """Of a model in well-conditioned coordinates. NaN if there is none."""
+    P = stabilising_solution(estimation_equation(model), False)
+    V, with_now, with_next = _innovation_moments(model, P)
+    Kf, K = jnp.split(jnp.linalg.solve(V, jnp.vstack([with_now, with_next]).T).T, 2)
+    return _from_gains(model, P, V, Kf, K)
+
+
+def lifted(steady: SteadyState, T: Float[Array, "n k"]) -> SteadyState:
+    """For the state T x."""
+    return SteadyState(
+        T @ steady.filter_gain,
+        T @ steady.predictor_gain,
+        symmetric(T @ steady.predicted_cov @ T.T),
+        symmetric(T @ steady.filtered_cov @ T.T),
+        steady.innovation_cov,
+    )
+
+
+def _innovation_moments(model: StateSpace, P: Float[Array, "n n"]) -> tuple[Array, Array, Array]:
+    """The innovation's covariance with itself, with x[k] and with x[k+1]."""
+    with_now = P @ model.C.T
+    V = symmetric(model.C @ with_now + noise_terms(model)[1])
+    return V, with_now, model.A @ with_now + model.G @ model.S
+
+
+def _from_gains(model: StateSpace, P: Array, V: Array, Kf: Array, K: Array) -> SteadyState:
+    C, R = model.C, noise_terms(model)[1]
+    left = P - Kf @ (C @ P)
+    # Joseph's form, which keeps a small filtered variance beside a large predicted one.
+    return SteadyState(Kf, K, P, symmetric(left - (left @ C.T - Kf @ R) @ Kf.T), V)
+
+
+def _with_exact_sensors(model: StateSpace) -> SteadyState:
+    """`solve_steady_state`, also where exact sensors make the innovations' covariance singular.
+
+    Slightly noisy sensors give a first stable gain. Newton's method (Hewer, 1971) then takes it
+    to the optimum for the true ones, and the result is checked there.
+    """
+    R, eps = noise_terms(model)[1], epsilon(model.A)
+    pivots = jnp.diag(jnp.linalg.cholesky(jax.lax.stop_gradient(R)))
+    exact = ~(pivots**2 > len(R) * eps * jnp.diag(R)).all()
+    trace = jax.lax.stop_gradient(exact * eps**0.5 * jnp.diag(_sensor_variances(model)))
+    first = solve_steady_state(derived(model, R=R + trace))
+    return redone(exact, lambda: _newton(model, first), first)
+
+
+def _sensor_variances(model: StateSpace) -> Float[Array, " p"]:
+    """What each sensor would show of the noise that reaches it soonest."""
+    noise = state_noise(model)
+
+    def wait(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        C, found = carry
+        return (C @ model.A, jnp.where(found > 0, found, row_dots(C @ noise, C))), None
+
+    start = (model.C, jnp.diag(noise_terms(model)[1]))
+    return nonzero(jax.lax.scan(wait, start, length=model.n_states)[0][1])
+
+
+def _newton(model: StateSpace, first: SteadyState) -> SteadyState:
+    eps, sizes = epsilon(model.A), jax.lax.stop_gradient(jnp.diag(first.innovation_cov))
+
+    def improved(model: StateSpace, last: SteadyState) -> SteadyState:
+        Kf, K = last.filter_gain, last.predictor_gain
+        noise = state_noise(model) + symmetric(
+            (K @ noise_terms(model)[1] - 2 * model.G @ model.S) @ K.T
+        )
+        P = symmetric(solve_stein(model.A - K @ model.C, None, noise))
+        V, with_now, with_next = _innovation_moments(model, P)
+        # The damping leaves a gain as it is along innovations that are always zero.
+        slope = jnp.vstack([with_now - Kf @ V, with_next - K @ V])
+        dKf, dK = jnp.split(jnp.linalg.solve(V + eps**0.6 * jnp.diag(sizes), slope.T).T, 2)
+        return _from_gains(model, P, V, Kf + dKf, K + dK)
+
+    fixed, first = jax.lax.stop_gradient((model, first))
+    # Far from the optimum, a step gains one bit. Near it, the digits double.
+    last = jax.lax.fori_loop(
+        0, jnp.finfo(sizes.dtype).nmant // 2, lambda _, s: improved(fixed, s), first
+    )
+    found = improved(model, last)
+    moved = abs(found.predictor_gain - last.predictor_gain) @ jnp.sqrt(sizes)
+    settled = moved <= eps**0.25 * jnp.sqrt(
+        jnp.diag(first.predicted_cov) + eps * largest(first.predicted_cov)
+    )
+    loop = model.A - found.predictor_gain @ model.C
+    return nan_unless(settled.all() & decays(loop, False, 8 * eps**0.5), found)
+
+
+def innovations_form(model: StateSpace) -> StateSpace:
+    """The model with the same readings whose state is the steady predictor's.
+
+    Its one noise is the innovation: `G` is the predictor gain, and `Q = R = S` its covariance.
+    It starts at x0 exactly, or in its stationary distribution if `model` does.
+    """
+    steady = steady_state(model)
+    V, P0 = steady.innovation_cov, None if model.P0 is None else jnp.zeros_like(model.A)
+    return derived(model, G=steady.predictor_gain, Q=V, R=V, S=V, P0=P0)
+
+
+def observer(
+    model: StateSpace,
+    gain: Float[Array, "n p"],
+    direct: Float[Array, "q p"],
+    C: Float[Array, "q n"],
+    D: Float[Array, "q m"],
+) -> System:
+    """From [y, u] to C x + D u + direct e, where the innovation e drives x through `gain`."""
+    B = jnp.hstack([gain, model.B - gain @ model.D])
+    return System(
+        model.A - gain @ model.C,
+        B,
+        C - direct @ model.C,
+        jnp.hstack([direct, D - direct @ model.D]),
+    )
+
+
+@record
+class KalmanBucy:
+    """The estimate moves as dx/dt = A x + B u + gain (y - C x - D u), with error `cov`."""
+
+    gain: Float[Array, "*times n p"]
+    cov: Float[Array, "*times n n"]
+
+
+def kalman_bucy(model: StateSpace, times: Any = None) -> KalmanBucy:
+    """The steady gain or, at each of `times`, the gain of a filter started from P0 at time 0.
+
+    Here `Q`, `R` and `S` are all spectral densities, and `R` must be invertible.
+    """
+    check_noise(model)
+    if model.dt:
+        raise ValueError(f"The model is discrete (dt={model.dt:g}); use jredkf.steady_state.")
+    model = derived(model, P0=None) if times is None else model
+    check_proper(model)
+    intervals = None if times is None else as_intervals("times", times, model.A.dtype)
+    found, has_prior, exists = _kalman_bucy(model, intervals)
+    require(has_prior, NO_PRIOR)
+    require(
+        exists, NO_STEADY_STATE if times is None else "The covariance overflows, or R is singular."
+    )
+    return found
+
+
+@kernel()
+def _kalman_bucy(
+    model: StateSpace, intervals: Float[Array, " times"] | None
+) -> tuple[KalmanBucy, Bool[Array, ""], Bool[Array, ""]]:
+    equation, has_prior = estimation_equation(model), jnp.array(True)
+    if intervals is None:
+        P, gain = solve_in_any_basis(equation, continuous=True)
+        found = KalmanBucy(gain.T, P)
+    else:
+        P0 = prior_covariance(model)
+        P, has_prior = riccati_flow(equation, P0, intervals), all_finite(P0)
+        found = KalmanBucy(jax.vmap(lambda P: optimal_gain(equation, P, continuous=True).T)(P), P)
+    exists = all_finite(found) & is_sound(model)
+    return nan_unless(exists, found), has_prior, exists

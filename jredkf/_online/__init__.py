@@ -1,1 +1,0 @@
-"""Live use of any filter."""

@@ -1,1 +1,0 @@
-"""Choosing where to put sensors."""

@@ -1,0 +1,168 @@
+"""Failures, branches and derivative rules that hold under `jit`, `vmap` and `grad` alike."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool
+
+from .kernel import Function, precise
+from .tracing import is_concrete
+
+Tree = TypeVar("Tree")
+
+
+def nan_unless(holds: Bool[Array, ""], tree: Tree) -> Tree:
+    """Spoil every value of a failed result. A product spoils its derivative too."""
+    factor = jnp.where(holds, 1, jnp.nan)
+    return jax.tree.map(lambda x: x * factor, tree)
+
+
+def all_finite(tree: Any) -> Bool[Array, ""]:
+    """Whether a pytree is free of NaN and infinity."""
+    # One reduction compiles much sooner than one for each leaf.
+    return jnp.concatenate([jnp.isfinite(leaf).ravel() for leaf in jax.tree.leaves(tree)]).all()
+
+
+@jax.custom_batching.custom_vmap
+def in_any_member(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """The flag itself or, under `vmap`, one flag for the whole batch.
+
+    A batched predicate makes `cond` run both branches, and makes `while_loop` batch
+    even the work that all members share.
+    """
+    return flag
+
+
+@in_any_member.def_vmap
+def _over_members(_: int, __: Any, flags: Bool[Array, " batch"]) -> tuple[Bool[Array, ""], bool]:
+    return in_any_member(flags.any()), False
+
+
+def choose(first: Bool[Array, ""], a: Tree, b: Tree) -> Tree:
+    """`where` on pytrees."""
+    return jax.tree.map(lambda x, y: jnp.where(first, x, y), a, b)
+
+
+def batched_with(arguments: Any, results: Tree) -> Tree:
+    """The results, which under `vmap` are all batched if any argument is.
+
+    A function and its custom derivative must agree on that, or `grad` of `vmap` fails.
+    """
+    nothing = [jnp.ravel(leaf)[:0].astype(bool) for leaf in jax.tree.leaves(arguments)]
+    return choose(jnp.concatenate(nothing).any(), results, results)
+
+
+def redone(needed: Bool[Array, ""], careful: Callable[[], Tree], quick: Tree) -> Tree:
+    """`careful()` where needed, and otherwise `quick`. It runs only if some member needs it."""
+    return jax.lax.cond(
+        in_any_member(needed), lambda: choose(needed, careful(), quick), lambda: quick
+    )
+
+
+def loop(going: Callable[[Tree], Any], step: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """`while_loop`, but in Python while values are known, so that `step` reuses its kernels."""
+    while is_concrete(state):
+        if not going(state):
+            return state
+        state = step(state)
+    return jax.lax.while_loop(going, step, state)
+
+
+def scan_back(
+    step: Callable[[Tree, Array], tuple[Tree, Any]], carry: Tree, count: Array, length: int
+) -> tuple[Tree, Any]:
+    """Scan `step(carry, k)` from k = count - 1 down to 0. The rest of `length` rows are zero."""
+
+    def store(done: Array, state: tuple[Tree, Any]) -> tuple[Tree, Any]:
+        (carry, rows), k = state, count - 1 - done
+        carry, row = step(carry, k)
+        return carry, jax.tree.map(
+            lambda a, new: jax.lax.dynamic_update_index_in_dim(a, new, k, 0), rows, row
+        )
+
+    row = jax.eval_shape(step, carry, count)[1]
+    rows = jax.tree.map(lambda a: jnp.zeros((length, *a.shape), a.dtype), row)
+    return jax.lax.fori_loop(0, count, store, (carry, rows))
+
+
+def differentiated_as(smooth: Callable[..., Any]) -> Callable[[Function], Function]:
+    """Give a function the derivative of `smooth`, another formula for the same value."""
+
+    def decorate(accurate: Function) -> Function:
+        function = jax.custom_jvp(precise(accurate))
+        function.defjvp(lambda x, dx: (function(*x), jax.jvp(precise(smooth), x, dx)[1]))
+        return cast(Function, function)
+
+    return decorate
+
+
+def no_derivative(message: str, *values: Any) -> tuple:
+    """The values themselves. Differentiating them raises, rather than giving a wrong number."""
+
+    def refuse(primals: tuple, tangents: tuple) -> tuple:
+        raise NotImplementedError(message)
+
+    identity = jax.custom_jvp(lambda *values: values)
+    identity.defjvp(refuse)
+    return identity(*values)
+
+
+@jax.custom_jvp
+def with_nan_derivative(lost: Bool[Array, ""], value: Array) -> Array:
+    """The value itself. Its derivative is NaN if that is `lost`."""
+    return value
+
+
+@with_nan_derivative.defjvp
+def _nan_tangent(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return with_nan_derivative(*primals), tangents[1] * jnp.where(primals[0], jnp.nan, 1)
+
+
+def only_rows(function: Callable[..., Any], wanted: Bool[Array, " p"], *args: Any) -> Any:
+    """`function(*args)`, with zero in the rows of each result that are not wanted.
+
+    Those may be NaN. Reverse mode would multiply that by zero and spoil every gradient, so the
+    Jacobian is then built a column at a time, in forward mode, which keeps rows apart.
+    """
+    leaves, structure = jax.tree.flatten(args)
+    moving = [i for i, leaf in enumerate(leaves) if jnp.issubdtype(leaf.dtype, jnp.floating)]
+
+    def whole(values: list, leaves: list) -> Any:
+        given = dict(zip(moving, values, strict=True))
+        return function(
+            *jax.tree.unflatten(structure, (given.get(i, x) for i, x in enumerate(leaves)))
+        )
+
+    def masked(results: Any, wanted: Array) -> Any:
+        return jax.tree.map(lambda rows: jnp.where(wanted, rows.T, 0).T, results)
+
+    @jax.custom_jvp
+    def rows(wanted: Array, leaves: list) -> Any:
+        results = function(*jax.tree.unflatten(structure, leaves))
+        return batched_with(leaves, masked(results, wanted))
+
+    @rows.defjvp
+    @precise
+    def rows_jvp(primals: tuple, tangents: tuple) -> tuple:
+        wanted, leaves = primals
+        at, unravel = ravel_pytree([leaves[i] for i in moving])
+        step, _ = ravel_pytree([tangents[1][i] for i in moving])
+
+        def along(step: Array) -> Any:
+            return masked(jax.jvp(lambda x: whole(unravel(x), leaves), (at,), (step,))[1], wanted)
+
+        @jax.checkpoint
+        def by_columns(step: Array) -> Any:
+            places = jnp.arange(len(at))
+            columns = jax.lax.map(lambda i: along((places == i).astype(at.dtype)), places)
+            return jax.tree.map(lambda J: jnp.tensordot(step.astype(J.dtype), J, 1), columns)
+
+        # Any infinite slope shows in the derivative along a direction with no zero entry.
+        probe = jax.jvp(lambda x: whole(unravel(x), leaves), (at,), (jnp.ones_like(at),))
+        singular = in_any_member(~all_finite(jax.lax.stop_gradient(probe)))
+        return rows(wanted, leaves), jax.lax.cond(singular, by_columns, along, step)
+
+    return rows(wanted, leaves)

@@ -1,0 +1,218 @@
+"""A plant against its filters, over many realisations of the noise."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from .._condense.stand_in import stand_in
+from .._design.filter import ReducedFilter, check_fits, contents, shared_targets
+from .._design.sparse_plants import with_dense_plant
+from .._kalman.stepwise import WIDE
+from .._model.arguments import as_count, as_levels
+from .._model.checks import as_targets, check_filterable, check_proper, check_sampled, promoted
+from .._model.names import Names, by_name, check_same_order, names_of
+from .._model.sparse import SparseRows, SparseStateSpace, as_sparse_targets
+from .._model.statespace import StateSpace
+from .._model.varying import checked_run
+from .._runtime.functions import snapshot
+from .._runtime.kernel import kernel
+from .._runtime.records import record
+from .._runtime.tracing import is_concrete, require
+from .._runtime.transforms import all_finite
+from .runs import Moments, Run, Study, batchable, on_every_device, plant_for, run_batch
+
+_CHUNK_BYTES = 12e6
+_MOST_REPORTS = 100
+
+
+@record
+class Ensemble:
+    """Averages over the runs, at each step. A sweep of filters adds a leading axis."""
+
+    mse: Float[Array, "*filters T"]  # summed over the targets
+    mse_stderr: Float[Array, "*filters T"]
+    coverage: Float[Array, "*filters T"]  # of the filter's own 95 % intervals
+    bias: Float[Array, "*filters T q"]  # the mean of estimate - truth
+    target_mse: Float[Array, "*filters T q"]
+    statistic: Any  # the mean of the user's own
+    statistic_stderr: Any
+    runs: Run | None  # with keep=True; its first axis is the run
+
+
+def monte_carlo(
+    key: PRNGKeyArray,
+    model: StateSpace | SparseStateSpace,
+    filt: ReducedFilter | StateSpace | SparseStateSpace,
+    *,
+    runs: int,
+    steps: int,
+    u: Any = None,
+    targets: Any = None,
+    noise: Callable[[PRNGKeyArray, tuple[int, int]], Array] | None = None,
+    dropout: Any = None,
+    statistic: Callable[[Run], Any] | None = None,
+    keep: bool = False,
+    chunk: int | None = None,
+    mesh: Mesh | None = None,
+    progress: Callable[[int], Any] | None = None,
+) -> Ensemble:
+    """Simulate the plant `model` many times, and gather the errors of `filt` on it.
+
+    Args:
+        filt: A reduced filter, a sweep of them (all on the same noise), or a model whose
+            full filter is to be run.
+        u: The inputs of every run. Without it they are zero.
+        targets: For a full filter, as in `reduced_filter`. A reduced filter has its own.
+        noise: `noise(key, (steps, g + p))` draws in place of standard normals: g columns for
+            w, then p for v. The plant's covariances then scale and mix them.
+        dropout: The chance that a reading is missing: one number, or one for each sensor.
+        statistic: A function of one `Run`, giving a pytree of arrays to average.
+        keep: Keep every run's trajectories. Otherwise memory does not depend on `runs`.
+        chunk: Runs held at once on each device. It changes the result by round-off only.
+        mesh: Devices, of one process or many, that share the runs.
+        progress: Called with the number of runs just finished, outside a transform.
+    """
+    runs, steps = as_count("runs", runs, 2, 2**30), as_count("steps", steps, 1)
+    key = batchable(key)
+    study = _checked_study(model, filt, steps, u, targets, dropout)
+    if keep or statistic is not None:
+        _check_no_feedthrough(model, filt, targets)
+    study = _with_functions(study, key, noise, statistic)
+    devices = 1 if mesh is None else mesh.size
+    share = -(-runs // devices)
+    chunk = min(share, _chunk_size(study) if chunk is None else as_count("chunk", chunk, 1))
+    chunks = -(-share // chunk)
+    chunk = -(-share // chunks)
+    reports = min(chunks, _MOST_REPORTS) if progress and is_concrete((key, study)) else 1
+    chunks = -(-chunks // reports)
+    plant = plant_for(study.plant, study.targets, study.u)
+    if mesh is not None and is_concrete((key, study, plant)):
+        (study, plant), key = on_every_device(mesh, (study, plant), key)
+
+    total, kept = None, []
+    for first in range(0, runs, batch := devices * chunk * chunks):
+        moments, trajectories = run_batch(
+            study, plant, key, first, runs, chunk, chunks, bool(keep), mesh
+        )
+        total = moments if total is None else _merged(total, moments)
+        kept.append(trajectories)
+        if progress and is_concrete(jax.block_until_ready(total)):
+            progress(min(batch, runs - first))
+    result, finite = _result(total, kept if keep else [None], runs if keep else 0)
+    require(
+        finite,
+        "The study is not finite. An unstable plant or filter needs P0, and in so many steps "
+        "may grow until round-off hides the error; a noise sampler must give finite values.",
+    )
+    return result
+
+
+def _checked_study(model: Any, filt: Any, steps: int, u: Any, targets: Any, dropout: Any) -> Study:
+    check_same_order(model, filt)
+    names = Names(*(own or other for own, other in zip(*map(names_of, (model, filt)), strict=True)))
+    u, dropout = by_name("u", u, "-u", names), by_name("dropout", dropout, "y-", names)
+    if isinstance(filt, ReducedFilter):
+        if targets is not None:
+            raise ValueError("A reduced filter has its own targets; leave targets out.")
+        model, filt = with_dense_plant(model, filt)
+        check_filterable(model)
+        check_fits(model, filt)
+        model, filt = promoted((model, filt), u)
+        targets = shared_targets(filt)
+        own_targets = None
+    else:
+        if not isinstance(model, SparseStateSpace):
+            check_filterable(model)
+        check_fits(model, filt)
+        (model, targets), (filt, own_targets) = (_dense(one, targets) for one in (model, filt))
+        model, filt = promoted((model, filt), u)
+        targets, own_targets = (
+            None if L is None else as_targets(one, L)
+            for one, L in ((model, targets), (filt, own_targets))
+        )
+    for one in (model, filt):
+        if isinstance(one, StateSpace):
+            check_proper(one)
+    if dropout is not None:
+        dropout = as_levels("dropout", dropout, model.n_outputs, model.A.dtype, most=1)
+    u = checked_run(model, u, steps=steps)[3]
+    return Study(model, filt, targets, own_targets, u, dropout, None, None)
+
+
+def _dense(model: Any, targets: Any) -> tuple[StateSpace, Any]:
+    if isinstance(model, SparseStateSpace):
+        check_sampled(model)
+        model, targets, _, _ = stand_in(model, as_sparse_targets(model, targets))
+    check_filterable(model)
+    return model, targets
+
+
+def _check_no_feedthrough(model: Any, filt: Any, targets: Any) -> None:
+    """It cancels in every error, and so is left out of the runs."""
+    if isinstance(model, SparseStateSpace):
+        targets = shared_targets(filt) if isinstance(filt, ReducedFilter) else targets
+        rows = as_sparse_targets(
+            model, targets.tocsr() if isinstance(targets, SparseRows) else targets
+        )
+        if stand_in(model, rows).feedthrough.any():
+            raise ValueError(
+                "A target follows an input at once, so only errors can be gathered: leave out keep "
+                "and statistic."
+            )
+
+
+def _with_functions(study: Study, key: PRNGKeyArray, noise: Any, statistic: Any) -> Study:
+    """The user's functions, as they are now."""
+    (g, p), steps = study.plant.S.shape, len(study.u)
+    if noise is not None:
+        noise = snapshot(noise, key, static=((steps, g + p),))
+    if statistic is not None:
+        widths = (*[study.n_targets] * 3, p)
+        run = Run(*(jax.ShapeDtypeStruct((steps, n), study.u.dtype) for n in widths))  # type: ignore[arg-type]
+        statistic = snapshot(statistic, run)
+    return study._replace(noise=noise, statistic=statistic)
+
+
+def _chunk_size(study: Study) -> int:
+    """Enough runs to make products efficient, and few enough to stay in the cache."""
+    (g, p), steps = study.plant.S.shape, len(study.u)
+    q = study.n_targets
+    small = (
+        contents(study.filt).small.model if isinstance(study.filt, ReducedFilter) else study.filt
+    )
+    filters, r = len(small.A) if study.is_sweep else 1, small.n_states
+    # With dropout, each run has covariances of its own.
+    per_step = r * (4 + 3 * p + 2 * r) if study.dropout is not None else 4 * r * (r < WIDE)
+    numbers = study.stretch * (2 * (g + p + q) + filters * (2 * q + per_step))
+    numbers += steps * (study.noise is not None) * (g + p)
+    numbers += steps * (study.statistic is not None) * filters * (3 * q + p)
+    room = _CHUNK_BYTES / study.u.dtype.itemsize
+    # A shared covariance recursion costs as much as 2r runs, so it is worth more memory.
+    sharing = 0 if study.dropout is not None else min(8 * r, 16 * room / numbers)
+    return int(max(1, room / numbers, sharing))
+
+
+@kernel()
+def _merged(a: Moments, b: Moments) -> Moments:
+    return a.merged(b)
+
+
+@kernel("runs")
+def _result(total: Any, kept: list, runs: int) -> tuple[Ensemble, Bool[Array, ""]]:
+    (mse, statistic), (mse_stderr, statistic_stderr) = total.mean, total.stderr
+    bias, target_mse, inside = total.other_mean
+    result = Ensemble(
+        mse=mse,
+        mse_stderr=mse_stderr,
+        coverage=jnp.where(jnp.isnan(mse), jnp.nan, inside.mean(axis=-1)),
+        bias=bias,
+        target_mse=target_mse,
+        statistic=statistic,
+        statistic_stderr=statistic_stderr,
+        runs=jax.tree.map(lambda *batches: jnp.concatenate(batches)[:runs], *kept),
+    )
+    return result, all_finite(result.mse)

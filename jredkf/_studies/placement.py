@@ -1,0 +1,259 @@
+"""`place_sensors`, as users call it. docs/placement.md has the method."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from jaxtyping import Array, Float, Int
+
+from .._condense.dense import Separated, default_tol, separate, shrink
+from .._condense.equation import equation_of
+from .._condense.lasting import MOST_PORTS
+from .._condense.stand_in import stand_in
+from .._kalman.steady import solve_steady_state
+from .._linalg.matrices import row_dots
+from .._linalg.sparse_lu import Factors
+from .._model.arguments import as_count, as_levels
+from .._model.checks import check_model, check_sampled
+from .._model.names import by_name, names_of, numbered
+from .._model.sparse import Sparse, SparseStateSpace, as_rows
+from .._model.statespace import StateSpace, derived
+from .._reduction.parts import unstable_count
+from .._runtime.kernel import kernel, one_thread
+from .._runtime.terminal import Progress, aligned, reporting
+from .._runtime.tracing import is_outermost, on_host
+from .sensor_sets import Errors, best_sets
+
+_SEARCH_TOL = 1e-3  # of condensing, which moves an error by far less than the search can tell
+_SMALL = 32  # states, which are searched as they are
+_SHORTLIST = 24  # candidates; each adds some ten vectors to the basis
+_PROBES = 32  # which give each candidate's variance to a quarter
+_WINDOWS = (3, 100, 3000)  # steps
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Placement:
+    """The best sensors that were found, for each number of them from none up."""
+
+    sets: tuple[Int[np.ndarray, " _"], ...]  # members of `candidates`, or its rows' numbers
+    errors: Float[np.ndarray, " count+1"]  # the steady mean squared error, summed over the targets
+
+    @property
+    def sensors(self) -> Int[np.ndarray, " count"]:
+        return self.sets[-1]
+
+    @property
+    def mse(self) -> float:
+        return float(self.errors[-1])
+
+    def summary(self) -> str:
+        """A line for each number of sensors, with what the last one saves."""
+        rows = {}
+        for count, (chosen, error) in enumerate(zip(self.sets, self.errors, strict=True)):
+            known = count and 0 < self.errors[count - 1] < np.inf
+            saved = f" ({1 - error / self.errors[count - 1]:z.1%} less)" if known else ""
+            places = f", at {', '.join(map(str, chosen))}" * bool(count)
+            rows[f"{count} sensor{'s' * (count != 1)}"] = (
+                f"mean squared error {error:.4g}{saved}{places}"
+            )
+        return aligned(rows)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+
+def place_sensors(
+    model: StateSpace | SparseStateSpace,
+    count: int,
+    *,
+    candidates: Any = None,
+    targets: Any = None,
+    R: Any = None,
+    keep: bool | Sequence[Any] = False,
+    progress: Progress | None = None,
+) -> Placement:
+    """Choose `count` sensors for a discrete model, so that the targets' steady error is least.
+
+    A set that cannot see an unstable mode has an infinite error. If no set of `count` can, that
+    is an error.
+
+    Args:
+        candidates, targets: Each lists states, or is a matrix with a row for each. None is all.
+        R: The variance of a reading: one number, or one for each candidate. The default is that
+            of the model's own sensors, if they are alike.
+        keep: The model's own sensors that stay, besides the new ones: True for all, or a list.
+        progress: As in `condense`.
+    """
+    if not isinstance(model, SparseStateSpace):
+        check_model(model)
+    check_sampled(model)
+    if not is_outermost(model):
+        raise ValueError("place_sensors searches, so it cannot run under jit, vmap or grad.")
+    if model.Q is None:
+        raise ValueError("The model has no process noise Q, so there is no error to make least.")
+    given = {"candidates": candidates, "targets": targets}
+    candidates, targets = (
+        numbered(name, by_name(name, keys, "-x", names_of(model)), model.state_names)
+        for name, keys in given.items()
+    )
+    rows, L = (
+        as_rows("candidates", candidates, model.n_states),
+        as_rows("targets", targets, model.n_states),
+    )
+    if not (c := rows.shape[0]) or not L.shape[0]:
+        raise ValueError(f"{'targets' if c else 'candidates'} is empty; pass None for every state.")
+    if (count := as_count("count", count, 1)) > c:
+        raise ValueError(f"count={count} is more than the {c} candidates.")
+    is_list = candidates is not None and not sp.issparse(candidates) and np.ndim(candidates) < 2
+    members, R, kept = (
+        np.ravel(candidates) if is_list else np.arange(c),
+        _variances(model, R, c),
+        _kept(model, keep),
+    )
+
+    with reporting(progress) as report:
+        report("condensing the model")
+        if model.R is None:
+            model = model.replace(R=np.median(R))
+        if isinstance(model, SparseStateSpace) and _has_too_many_ports(model, rows, L):
+            few = shortlist(model, rows, R, L, max(_SHORTLIST, 2 * count))
+            warnings.warn(
+                f"With noise on so many nodes, only the {len(few)} candidates that best explain a "
+                "target alone are searched. For a full search, give G only a few columns.",
+                stacklevel=2,
+            )
+            members, rows, R = members[few], rows[few], R[few]
+        fine, coarse = _condensed(model, sp.vstack([L, rows], format="csr"))
+        q = L.shape[0]
+        search = _errors(on_host(coarse), q, R, kept)
+        with one_thread():
+            sets = [(), *best_sets(search, count, report)]
+        errors = np.full(count + 1, np.inf)
+        for chosen in sets:
+            if not search.unseen(np.array([chosen], int)).any():
+                errors[len(chosen)] = _exact_error(on_host(fine), q, R, kept, chosen, count)
+    if np.isinf(errors[-1]):
+        raise ValueError(
+            f"No {count} of the candidates were found that give a steady filter. Either they "
+            "cannot see an unstable or integrating mode (add sensors or candidates), or no noise "
+            "drives it."
+        )
+    return Placement(tuple(members[sorted(chosen)] for chosen in sets), errors)
+
+
+def _variances(model: Any, R: Any, count: int) -> Float[np.ndarray, " c"]:
+    if R is None:
+        own = np.unique(np.diag(np.asarray(model.R))) if model.R is not None else np.empty(0)
+        if len(own) != 1:
+            raise ValueError("Give R, the variance of a candidate's reading.")
+        R = float(own[0])
+    if not (R := as_levels("R", R, count, np.dtype(float))).all():
+        raise ValueError("R must be greater than zero: no candidate reads without noise.")
+    return R
+
+
+def _kept(model: Any, keep: Any) -> list[int]:
+    if isinstance(keep, bool | np.bool_):
+        keep = range(model.n_outputs * bool(keep))
+    keep = numbered("keep", keep, model.sensor_names)
+    keys = keep if np.iterable(keep) else [keep]
+    kept = sorted({as_count("Each of keep", key, 0, model.n_outputs - 1) for key in keys})
+    if kept and (model.R is None or np.linalg.eigvalsh(np.asarray(model.R)[kept][:, kept])[0] <= 0):
+        raise ValueError("Sensors that are kept need some noise: give the model a definite R.")
+    return kept
+
+
+def _has_too_many_ports(model: SparseStateSpace, candidates: Sparse, targets: Sparse) -> bool:
+    assert model.Q is not None
+    outputs = model.n_outputs + targets.shape[0]
+    noisy = int(np.count_nonzero(model.Q.diagonal())) > MOST_PORTS
+    return noisy and outputs + _SHORTLIST < MOST_PORTS < outputs + candidates.shape[0]
+
+
+def _condensed(model: Any, rows: Sparse) -> tuple[Separated, Separated]:
+    """For the exact errors, and for the search. Inputs and the start play no part."""
+    model = model.replace(B=None, D=None, x0=None, P0=None, input_names=None)
+    outputs: Any
+    if isinstance(model, SparseStateSpace):
+        model, outputs, _, _ = stand_in(model, rows)
+    else:
+        outputs = rows.toarray().astype(model.A.dtype)
+    whole = separate(model, outputs, unstable_count(model, None, None, quiet=True))
+    if whole.order <= _SMALL:
+        return whole, whole
+    tol = default_tol(model)
+    return shrink(whole, tol), shrink(whole, max(tol, _SEARCH_TOL), exact_order=True)
+
+
+def _errors(plant: Any, q: int, R: Float[np.ndarray, " c"], kept: list[int]) -> Errors:
+    """Noise that a kept sensor shares with the process is read, and so taken out of both."""
+    model, rows = plant.model, np.asarray(plant.targets, float)
+    A, C, G, Q, S = (
+        np.asarray(M, float) for M in (model.A, model.C[kept], model.G, model.Q, model.S[:, kept])
+    )
+    inverse = np.linalg.inv(model.R[kept][:, kept])
+    A, Q = A - G @ S @ inverse @ C, G @ (Q - S @ inverse @ S.T) @ G.T
+    candidates = rows[q:] / np.sqrt(R)[:, None]
+    # Without a trace of noise, doubling leaves a growing mode at a variance of zero.
+    clearest = np.max(candidates**2, axis=0)
+    trace = 1e-12 * (np.arange(len(A)) < plant.unstable) / np.where(clearest > 0, clearest, np.inf)
+    return Errors(A, Q + np.diag(trace), C.T @ inverse @ C, candidates, rows[:q], plant.unstable)
+
+
+def _exact_error(
+    plant: Any, q: int, R: Any, kept: list[int], chosen: tuple[int, ...], count: int
+) -> float:
+    """By the checked Riccati solver. Blind sensors fill the set, so that one shape is compiled."""
+    model, blind = plant.model, count - len(chosen)
+    C = np.vstack([model.C[kept], plant.targets[q:][list(chosen)], np.zeros((blind, plant.order))])
+    variances = np.diag(np.append(R[list(chosen)], np.ones(blind)))
+    noise = scipy.linalg.block_diag(model.R[kept][:, kept], variances)
+    fields = {
+        "C": C,
+        "D": C[:, :0],
+        "R": noise,
+        "S": np.pad(model.S[:, kept], ((0, 0), (0, count))),
+    }
+    model = derived(model, **{name: M.astype(model.A.dtype) for name, M in fields.items()})
+    return float(np.nan_to_num(_steady_error(model, plant.targets[:q]), nan=np.inf, posinf=np.inf))
+
+
+@kernel(optimise=False)
+def _steady_error(model: StateSpace, L: Float[Array, "q n"]) -> Float[Array, ""]:
+    return row_dots(L @ solve_steady_state(model).filtered_cov, L).sum()
+
+
+def shortlist(
+    model: SparseStateSpace,
+    candidates: Sparse,
+    R: Float[np.ndarray, " c"],
+    targets: Sparse,
+    size: int,
+) -> Int[np.ndarray, " size"]:
+    """Those that alone explain most of each target, in averages over short and long windows.
+
+    Such an average is a static field, which one shifted solve gives.
+    """
+    assert model.Q is not None
+    equation, q = (
+        equation_of(model, sp.vstack([targets, candidates], format="csr")),
+        targets.shape[0],
+    )
+    G, rng, step = equation.G, np.random.default_rng(0), model.dt if model.sampled else 1
+    noise = G @ (np.sqrt(model.Q.diagonal())[:, None] * rng.normal(size=(G.shape[1], _PROBES)))
+    explained = np.zeros((len(R), q))
+    for window in _WINDOWS:
+        s = 1 / (window * step)
+        rows = sum(s**k * terms for k, terms in enumerate(equation.outputs))[model.n_outputs :]  # type: ignore[index]
+        solve, solve_back = (
+            Factors(P.at(s)).solve for P in (equation.polynomial, equation.polynomial.transposed)
+        )
+        shared = rows[q:] @ solve(G @ (model.Q @ (G.T @ solve_back(rows[:q].T.toarray()))))
+        variances = np.mean((rows[q:] @ solve(noise)) ** 2, axis=1) + R * step
+        explained += s * shared**2 / variances[:, None]
+    in_turn = np.argsort(-explained, axis=0).ravel()  # each target's best, then each one's second
+    return np.sort(in_turn[np.sort(np.unique(in_turn, return_index=True)[1])[:size]])

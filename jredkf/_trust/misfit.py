@@ -1,0 +1,216 @@
+"""How much wider the error bars must be, from the spectrum of the misfit. See docs/trust.md.
+
+A model's noise is white, but what it leaves out is not. So in each octave of frequency, the noise
+is taken to be too small by some factor. Each sensor shows that factor, by how much worse than
+stated the others predict it. A target takes the factors of the sensors that it depends on, and
+weighs the octaves by the spectrum of its own error.
+
+All is in NumPy: it runs once, and would take far longer to compile.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+from jaxtyping import Bool, Complex, Float
+from scipy.special import chdtr, chdtrc, digamma
+
+from .._design.bars import Calibration, Widening
+from .._linalg.riccati import doubled
+from .._model.statespace import StateSpace
+from .._runtime.kernel import one_thread
+from .._runtime.tracing import on_host
+from .residuals import Residuals
+
+LEAST_READINGS = 32  # of some sensor: with fewer, a variance is not known to within a half
+_CELLS = 6  # in an octave, for the model's spectra; each sharp resonance gets more
+_FALSE_ALARMS, _NOTICEABLE = 0.01, 0.05  # as in `diagnose`
+ONE_SENSOR = (
+    "With one sensor, the bars allow for the misfit in time that it shows. An error in how the "
+    "targets relate to that sensor cannot be known."
+)
+Matrix = Float[np.ndarray, "_ _"]
+
+
+class _Responses(NamedTuple):
+    """At one frequency. A row is a target, and the squares along it sum to a spectrum."""
+
+    whitener: Complex[np.ndarray, "p p"]  # from the readings to the white innovations
+    filter_error: Complex[np.ndarray, "q _"]
+    smoother_error: Complex[np.ndarray, "q _"]
+    learnt: Complex[np.ndarray, "q p"]  # what the readings tell, and so what a long gap loses
+    by_sensor: Complex[np.ndarray, "q p"]  # what is lost without each sensor alone
+
+
+class _Settled:
+    """The steady filter. A sensor that is read only now and then counts as that much noisier."""
+
+    def __init__(
+        self, model: StateSpace, share: Float[np.ndarray, " p"], last_cov: Matrix, steps: int
+    ) -> None:
+        A, C, G, Q, R, S = (
+            np.asarray(M, float) for M in (model.A, model.C, model.G, model.Q, model.R, model.S)
+        )
+        read = share > 0
+        C, R, S = C[read], R[read][:, read], G @ S[:, read]
+        # Traces of noise, far below any effect on the spectra, make every model regular.
+        spread = np.diag(C @ last_cov @ C.T + R)
+        R = R + np.diag(np.diag(R) * (1 / share[read] - 1) + 1e-9 * np.where(spread > 0, spread, 1))
+        Q = G @ Q @ G.T + 1e-12 * last_cov
+        solved = np.linalg.solve(R, np.hstack([C, S.T]))
+        flow: Any = (
+            (A - S @ solved[:, : len(A)]).T,
+            C.T @ solved[:, : len(A)],
+            Q - S @ solved[:, len(A) :],
+        )
+        for _ in range(steps.bit_length() + 1):  # as settled as this log can make it
+            flow = doubled(*flow)
+        P = flow[2]
+        V = C @ P @ C.T + R
+        self.C, self.whitener = C, np.linalg.inv(np.linalg.cholesky(V))
+        self.filter_gain = np.linalg.solve(V, C @ P).T
+        self.gain = A @ self.filter_gain + np.linalg.solve(V, S.T).T
+        self.cov = P - self.filter_gain @ C @ P
+        into_states, self.into_sensors = np.split(_root(np.block([[Q, S], [S.T, R]])), [len(A)])
+        self.triangle, self.basis = scipy.linalg.schur(A - self.gain @ C, output="complex")
+        self.drives = self.basis.conj().T @ np.hstack(
+            [self.gain, into_states - self.gain @ self.into_sensors]
+        )
+
+    def responses(self, L: Matrix, angle: float) -> _Responses:
+        p, shifted = len(self.C), np.exp(1j * angle) * np.eye(len(self.basis)) - self.triangle
+        rows = np.vstack([self.C, L]) @ self.basis
+        gains = (
+            scipy.linalg.solve_triangular(shifted, rows.T, trans="T", check_finite=False).T
+            @ self.drives
+        )
+        from_readings, from_noise = np.eye(p) - gains[:p, :p], gains[:p, p:] + self.into_sensors
+        whitener, white = self.whitener @ from_readings, self.whitener @ from_noise
+        error = gains[p:, p:] - L @ self.filter_gain @ from_noise
+        later = error @ white.conj().T  # what the smoother takes from the innovations to come
+        weights = gains[p:, :p] + L @ self.filter_gain @ from_readings + later @ whitener
+        learnt = weights @ np.linalg.pinv(whitener, rcond=0)
+        return _Responses(
+            whitener,
+            error,
+            error - later @ white,
+            learnt,
+            weights / np.linalg.norm(whitener, axis=0),
+        )
+
+    def cell_edges(self, octaves: Float[np.ndarray, " _"]) -> Float[np.ndarray, " _"]:
+        poles = np.diag(self.triangle)
+        angle, width = np.angle(poles), abs(1 - abs(poles))
+        sharp = (angle > 0) & (_CELLS * width < angle)
+        around = angle[sharp, None] + width[sharp, None] * [-3, -1, 1, 3]
+        even = np.linspace(octaves[:-1], octaves[1:], _CELLS + 1)
+        return np.unique(np.clip(np.append(even, around), 0, np.pi))
+
+
+def _root(M: Matrix) -> Matrix:
+    scale = np.sqrt(np.where(np.diag(M) > 0, np.diag(M), 1))
+    values, vectors = np.linalg.eigh(M / np.outer(scale, scale))
+    return scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+
+
+@one_thread()
+def calibration(
+    model: StateSpace,
+    targets: Float[np.ndarray, "q n"],
+    found: Residuals,
+    seen: Bool[np.ndarray, "T p"],
+) -> Calibration:
+    """From a pass of the discrete model's filter, in which it was shown the readings `seen`."""
+    steps, counts, targets = len(seen), seen.sum(axis=0), np.asarray(targets, float)
+    if counts.max(initial=0) < LEAST_READINGS:
+        raise ValueError(
+            f"The log is too short to show a misfit: no sensor has {LEAST_READINGS} readings."
+        )
+    settled = _Settled(on_host(model), counts / steps, np.asarray(found.last_cov, float), steps)
+    read, counts = counts > 0, counts[counts > 0]
+    transform = np.fft.rfft(found.white[:, read] / np.sqrt(counts), axis=0)
+    angles = 2 * np.pi * np.arange(len(transform)) / steps
+    terms = np.where(
+        (angles == 0) | (2 * np.arange(len(angles)) == steps), 1, 2
+    )  # real numbers in each
+    # The mean is an octave by itself.
+    octaves = np.r_[0, (2.0 ** np.arange((len(angles) - 1).bit_length()) - 0.5) * angles[1], np.pi]
+    edges = settled.cell_edges(octaves)
+    firsts = np.append(np.searchsorted(angles, edges[:-1]), len(angles))
+    L, expand = (
+        (targets, None) if len(targets) <= model.n_states else (np.eye(model.n_states), targets)
+    )
+
+    power, sizes, spectra = [], [], []
+    for low, high in zip(octaves, octaves[1:], strict=False):
+        cells = np.flatnonzero((low <= edges[:-1]) & (edges[:-1] < high))
+        squares, sums = 0, 0
+        for cell in cells:
+            at, bins = (
+                settled.responses(L, edges[cell : cell + 2].mean()),
+                slice(*firsts[cell : cell + 2]),
+            )
+            left_out = transform[bins] @ (at.whitener / np.linalg.norm(at.whitener, axis=0)).conj()
+            squares += terms[bins] @ abs(left_out) ** 2
+            roots = (*at[1:4], *at.by_sensor.T[:, :, None])
+            products = [
+                (M @ M.conj().T).real if expand is not None else np.sum(abs(M) ** 2, axis=1)
+                for M in roots
+            ]
+            sums += (edges[cell + 1] - edges[cell]) * np.array(products)
+        sizes.append(terms[firsts[cells[0]] : firsts[cells[-1] + 1]].sum())
+        power.append(squares / sizes[-1])
+        spectra.append(sums if expand is None else [_variances(expand, M) for M in np.array(sums)])
+
+    # A sensor that is seldom read has no more to tell than its count of readings.
+    freedom = 1 / (1 / np.array(sizes)[:, None] + 1 / counts - 1 / steps)
+    return _widened(np.array(power), freedom, np.array(spectra), _variances(targets, settled.cov))
+
+
+def _variances(L: Float[np.ndarray, "q n"], cov: Matrix) -> Float[np.ndarray, " q"]:
+    return np.maximum(np.einsum("qn,qn->q", L @ cov, L), 0)
+
+
+def _widened(
+    power: Float[np.ndarray, "octaves p"],
+    freedom: Float[np.ndarray, "octaves p"],
+    spectra: Float[np.ndarray, "octaves 3+p q"],
+    settled_var: Any,
+) -> Calibration:
+    """`power` is each sensor's squared miss over the stated one, which is χ² over its `freedom`."""
+    if not (np.isfinite(power).all() and np.isfinite(spectra).all()):
+        raise ValueError("The model cannot be calibrated: the sensors miss a mode that grows.")
+    filtered, smoothed, learnt = spectra[:, :3].swapaxes(0, 1)
+    factors = np.ones_like(filtered)
+    if _shows_misfit(power, freedom):
+        shares = _shares(spectra[:, 3:], axis=1)
+        half = 0.5 / np.einsum("bpq,bp->bq", shares**2, 1 / freedom)
+        # Few terms may well understate a level. This is its geometric mean, given them.
+        factors = np.maximum(
+            np.einsum("bpq,bp->bq", shares, power) * half / np.exp(digamma(half)), 1
+        )
+
+    def over(spectrum: Float[np.ndarray, "octaves q"]) -> Any:
+        return 1 + np.sum((factors - 1) * _shares(spectrum, axis=0), axis=0)
+
+    kept = smoothed.sum(axis=0) / np.maximum(filtered.sum(axis=0), np.finfo(float).tiny)
+    return Calibration(
+        Widening(settled_var, over(filtered), over(learnt)),
+        Widening(settled_var * kept, over(smoothed), over(learnt)),
+    )
+
+
+def _shares(weights: Any, axis: int) -> Any:
+    """Equal ones, where there is no weight at all."""
+    weights = weights + np.finfo(float).tiny
+    return weights / weights.sum(axis=axis, keepdims=True)
+
+
+def _shows_misfit(
+    power: Float[np.ndarray, "octaves p"], freedom: Float[np.ndarray, "octaves p"]
+) -> bool:
+    """In any octave, or over all of them."""
+    power = np.vstack([power, np.sum(power * freedom, axis=0) / freedom.sum(axis=0)])
+    freedom = np.vstack([freedom, freedom.sum(axis=0)])
+    chance = 2 * np.minimum(chdtr(freedom, freedom * power), chdtrc(freedom, freedom * power))
+    return bool(((chance < _FALSE_ALARMS / chance.size) & (abs(power - 1) > _NOTICEABLE)).any())
