@@ -13,7 +13,7 @@ from plants import in_units, rod, sampled, second_difference, structure
 import jredkf as jk
 from jredkf._api import filters
 from jredkf._condense import dense
-from jredkf._reduction.hankel import _balanced_at_low_rank
+from jredkf._reduction.hankel import balanced_at_low_rank
 from jredkf._studies import monte_carlo
 
 N, TARGETS, RNG = 200, [3, 77, 198], np.random.default_rng(0)
@@ -201,7 +201,7 @@ def test_a_condensed_ensemble_has_the_same_runs(name, monkeypatch):
 def test_a_low_rank_reduction_is_the_full_one(name):
     plant, low_rank = PLANTS[name]
     model, w = jk.StateSpace(*(plant[letter] for letter in "ABC")), [0.01, 0.3, 2.5]
-    assert _balanced_at_low_rank(model, 64)[2] == (low_rank and name != "flowing")
+    assert balanced_at_low_rank(model, 64)[2] == (low_rank and name != "flowing")
     quick, full = jk.reduce(model, 8), jk.reduce(model, 8, unstable=0)
     assert_allclose(quick.hsv, full.hsv, atol=1e-13 * full.hsv[0])
     assert_allclose(response(quick.model, w), response(full.model, w), atol=1e-9 * full.hsv[0])

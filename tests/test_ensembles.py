@@ -13,7 +13,8 @@ from plants import random_plant
 from scipy.signal import dlsim
 
 import jredkf as jk
-from jredkf._kalman.kalman import Nothing, filter_log
+from jredkf._api.prepare import prepare
+from jredkf._api.shell import run_filter
 
 KEY, MODEL = jax.random.key(0), jk.StateSpace(**random_plant(0))
 SMALL = jk.StateSpace([[0.9, 0.2], [-0.1, 0.7]], None, [1, 0.5], Q=1, R=1)
@@ -131,11 +132,11 @@ def test_devices_and_processes_change_nothing(processes):
 
 def test_recorded_runs_stay_on_the_fast_path_with_or_without_shared_gaps():
     y, u = np.random.default_rng(0).normal(size=(3, 2048, 1)), np.zeros((2048, 0))
-    batch = jax.jit(jax.vmap(lambda y: filter_log(SMALL, {}, y, u, None, Nothing())[0]))
+    batch = jax.jit(jax.vmap(lambda y: run_filter(*prepare(SMALL, y, u), None, ()).state))
     for gap, fast in [(np.s_[:0], 1920), (np.s_[1, 1100], 1792)]:
         y[gap] = np.nan
         found = batch(y)
-        assert (found.fast_steps == fast).all()
+        assert (found.settled_steps == fast).all()
         assert_allclose(
             found.log_likelihood, [plain_recursion(SMALL, one, u).log_likelihood for one in y]
         )

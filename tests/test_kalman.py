@@ -9,13 +9,14 @@ from oracles import JointGaussian, assert_lowers_for_cuda, matrices, plain_recur
 from plants import in_units, random_plant
 
 import jredkf as jk
-from jredkf._kalman.kalman import Nothing, filter_log
+from jredkf._api.prepare import prepare
+from jredkf._api.shell import run_filter
 
 STEPS = 3001
 
 
 def fast_steps(model, y, u):
-    return filter_log(model, {}, y, u, None, Nothing())[0].fast_steps
+    return run_filter(*prepare(model, y, u), None, ()).state.settled_steps
 
 
 def log(seed, steps=STEPS, missing=0.0, p=3):

@@ -9,12 +9,12 @@ from oracles import seeds
 from plants import random_plant
 from scipy.signal import dlsim
 
-from jredkf._linalg.covariance import covariance_root
+from jredkf._linalg.covariance import covariance_factor
 from jredkf._linalg.doubling import powers_vanish
 from jredkf._linalg.gramian import gramian
 from jredkf._linalg.recurrence import System, blocked, respond
 
-root_of = jax.jit(covariance_root)
+root_of = jax.jit(covariance_factor)
 gramian_of = jax.jit(gramian)
 
 
@@ -34,13 +34,13 @@ def test_a_root_is_not_spoilt_by_a_row_of_round_off():
 @given(seeds, st.sampled_from([0.0, 0.5, 0.99999]))
 def test_the_gramians_root_solves_the_lyapunov_equation(seed, radius):
     plant = random_plant(seed, radius=radius)
-    root = gramian_of(plant["A"], plant["B"]).root
+    root = gramian_of(plant["A"], plant["B"]).factor
     expected = la.solve_discrete_lyapunov(plant["A"], plant["B"] @ plant["B"].T)
     assert_allclose(root @ root.T, expected, atol=1e-8 * expected.max())
 
 
 def test_an_unstable_gramian_is_nan():
-    assert np.isnan(gramian_of(np.eye(5), np.ones((5, 2))).root).all()
+    assert np.isnan(gramian_of(np.eye(5), np.ones((5, 2))).factor).all()
 
 
 @pytest.mark.parametrize("rank", [7, 300])

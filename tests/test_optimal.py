@@ -38,7 +38,7 @@ def test_it_beats_the_default_falls_with_the_order_and_states_its_true_error(swe
         assert_allclose(
             filt.error_ratio * best, steady_error(MODEL, settled(filt), L).sum(), rtol=1e-8
         )
-        assert abs(la.eigvals(filt._small.model.A)).max() < 1  # so a long gap comes to rest
+        assert abs(la.eigvals(filt._design.small.model.A)).max() < 1  # so a long gap comes to rest
 
 
 def test_no_nearby_filter_is_better(sweep):

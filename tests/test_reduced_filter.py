@@ -42,7 +42,7 @@ def test_stated_error_solves_the_joint_lyapunov_equation(method, seed, order):
     for plant in (other, model):
         found, expected = (
             jk.filter_error(plant, filt),
-            steady_error(plant, filt._small.steady, np.eye(5)),
+            steady_error(plant, filt._design.small.steady, np.eye(5)),
         )
         assert_allclose(found.target_mse, expected, rtol=1e-8)
         assert_allclose(found.ratio * found.optimal_mse, found.mse, rtol=1e-12)
@@ -252,7 +252,7 @@ def test_a_batch_of_one_has_the_same_error():
     """With this many targets, JAX 0.10 once miscompiled that batch."""
     model = jk.StateSpace(**rod(200))
     sweep = jk.order_sweep(model, [4])
-    expected = steady_error(model, sweep[0]._small.steady, np.eye(200))
+    expected = steady_error(model, sweep[0]._design.small.steady, np.eye(200))
     assert_allclose(jk.filter_error(model, sweep).target_mse[0], expected, rtol=1e-6)
 
 

@@ -63,7 +63,7 @@ def test_a_sweep_equals_the_filters_one_by_one():
     assert_allclose(together.var[2], jk.estimate(alone, y, u).var, atol=1e-10)
     assert_allclose(
         sweep.error_ratio[2] * jk.filter_error(model, sweep).optimal_mse[2],
-        steady_error(model, alone._small.steady, np.eye(5)).sum(),
+        steady_error(model, alone._design.small.steady, np.eye(5)).sum(),
     )
 
 
@@ -75,7 +75,7 @@ def test_gradient_through_the_design_for_a_drifting_plant():
     def cost(h):
         moved = model.replace(A=model.A + h * dA, R=model.R * (1 + h))
         filt = jk.reduced_filter(moved, 5, u=U, unstable=2)
-        return filt.error_ratio + filt._small.variances.true.sum()
+        return filt.error_ratio + filt._design.small.variances.true.sum()
 
     assert_allclose(jax.grad(cost)(0.0), slope(cost, 0.0, 1e-5), rtol=1e-5)
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from .._condense.dense import Condensed, default_tol, separate, shrink
 from .._condense.sparse import project_for_filtering
-from .._condense.stand_in import as_given, check_sparse_noise, padded
+from .._condense.stand_in import as_given, padded
 from .._model.arguments import as_level
-from .._model.checks import as_targets, check_noise, check_proper, promoted
+from .._model.checks import as_targets, check_noise, check_noise_terms, check_proper, promoted
 from .._model.names import named, names_of
 from .._model.noise import noise_terms
 from .._model.sparse import Sparse, SparseStateSpace, as_sparse_targets
@@ -70,7 +70,7 @@ def _from_sparse(
     report: Progress,
 ) -> Condensed:
     """Onto a Krylov basis, and then on as a dense model. Each step has half of the tolerance."""
-    check_sparse_noise(model)
+    check_noise_terms(model)
     found = project_for_filtering(model, targets, None if tol is None else tol / 2, report)
     r, larger = found.model.n_states, padded(found)
     report("condensing: balancing")

@@ -1,51 +1,52 @@
-"""Designing a reduced filter. docs/design.md derives each step.
-
-1. Condense the plant, so that nothing after this depends on its size.
-2. Solve for its optimal filter, which is a model with one noise for each sensor.
-3. Balance that model, which ranks its states.
-4. Cut it at each order, score the candidates by their exact error, and keep the best.
-   With method="optimal", polish those by gradient.
-5. Score the winner with sensors missing too: those errors anchor its error bars.
-6. Give it a start: a prior, and the exact filter for as long as the prior matters.
-"""
+"""Designing a reduced filter, as users call for it. `_design/method.py` has the method."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from functools import partial
+from operator import itemgetter
+from typing import Any
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from .._condense.dense import separate, shrink_if_it_pays
-from .._condense.stand_in import check_sparse_run, stand_in
-from .._design.candidates import DesignProblem
-from .._design.filter import PUBLISHED, ReducedFilter, trimmed
-from .._design.finish import finished
-from .._design.inputs import lag_covariance
-from .._design.optimal import optimal_filter
-from .._design.selection import (
+from .._design.error import error_ratio, excess_variance, relative_to_drift
+from .._design.filter import PUBLISHED
+from .._design.inputs import mean_square_bias
+from .._design.method import (
     VARIANTS,
+    OptimalFilter,
+    Problem,
+    Selection,
     best_variants,
-    sized_for,
-    smallest_order,
-    with_dead_sensors,
+    design,
+    optimal_filter,
 )
-from .._design.sparse_plants import for_sparse_plant
-from .._design.weighting import innovations_balancings, published_balancings
+from .._linalg.recurrence import System
 from .._model.arguments import as_count, as_counts, as_level, check_choice
-from .._model.checks import (
-    as_inputs,
-    as_targets,
-    check_filterable,
-    check_proper,
-    check_sampled,
-    promoted,
-)
-from .._model.names import inputs_by_name, named, names_of, target_names
-from .._model.sparse import SparseStateSpace, as_sparse_targets
-from .._model.statespace import StateSpace
-from .._reduction.parts import check_order, unstable_count
+from .._model.checks import as_inputs, check_proper
+from .._model.names import inputs_by_name, names_of
+from .._model.sparse import SparseStateSpace
+from .._model.statespace import StateSpace, derived
+from .._reduction.parts import NO_SPLIT, check_order, unstable_count
+from .._runtime.kernel import kernel
+from .._runtime.records import record
 from .._runtime.terminal import Progress, reporting
+from .._runtime.tracing import is_outermost, namespace, on_host, require
+from .._runtime.transforms import nan_unless
+from .prepare import check_constant, condensed_for_a_design, is_sparse, plant_of, target_matrix
+from .reduced import (
+    ReducedFilter,
+    check_filter,
+    filter_names,
+    for_users,
+    is_batch,
+    plant_and_design,
+    trimmed,
+)
 
 _DEFAULT_TOL = 0.01
+_LEAST_BATCH = 8  # candidates at once, when they are known: a design then compiles them only once
 
 
 def reduced_filter(
@@ -82,8 +83,8 @@ def reduced_filter(
     orders = (
         [] if order is None else [as_count("order", order, 1, getattr(model, "n_states", None))]
     )
-    filt = _for_any_plant(model, orders, tol, method, targets, u, unstable, margin, progress)[0]
-    return with_names_of(model, targets, trimmed(filt, orders[0]) if orders else filt)
+    filt = _designed(model, orders, tol, method, targets, u, unstable, margin, progress)[0]
+    return trimmed(filt, orders[0]) if orders else filt
 
 
 def order_sweep(
@@ -102,64 +103,12 @@ def order_sweep(
     `.order` and `.error_ratio` are arrays, and `[i]` is the filter of `orders[i]`. `estimate`
     and `filter_error` take the whole batch too, and add a leading axis to their results.
     """
+    check_constant(model)
     orders = as_counts("orders", orders, 1, getattr(model, "n_states", 1))
-    batch = _for_any_plant(
-        model, orders, _DEFAULT_TOL, method, targets, u, unstable, margin, progress
-    )
-    return with_names_of(model, targets, batch)
+    return _designed(model, orders, _DEFAULT_TOL, method, targets, u, unstable, margin, progress)
 
 
-def with_names_of(model: Any, targets: Any, filt: ReducedFilter) -> ReducedFilter:
-    return named(filt, names_of(model)._replace(states=target_names(model, targets)))
-
-
-class _Request(NamedTuple):
-    model: StateSpace
-    targets: Float[Array, "q n"]
-    u: Float[Array, "T m"] | None
-    method: str
-    unstable: int
-
-
-def _design(request: _Request, orders: list[int], tol: float, progress: Progress) -> ReducedFilter:
-    """A batch: one filter for each of `orders` or, if there are none, the least within `tol`."""
-    model, targets, u, method, unstable = request
-    innovations = method not in PUBLISHED
-    # The published methods balance (A, B, C) itself, so for them no state is dropped beforehand.
-    min_order = max(orders, default=0) if innovations else model.n_states
-
-    progress("condensing the plant")
-    plant, lean = shrink_if_it_pays(separate(model, targets, unstable), min_order)
-
-    progress("solving for the optimal filter")
-    optimal = optimal_filter(plant, min_order)
-
-    progress("balancing")
-    if innovations:
-        balancings = innovations_balancings(
-            optimal, None if u is None else lag_covariance(optimal, u)
-        )
-    else:
-        balancings = published_balancings(optimal)
-
-    progress("scoring candidates")
-    problem = DesignProblem(optimal, balancings, u, method, size=0)
-    if method == "optimal":
-        from .._design.polish import polished
-
-        problem, chosen = polished(problem, orders, tol, progress)
-    elif orders:
-        problem = sized_for(problem, orders)
-        chosen = best_variants(problem, orders, filters=len(orders))
-    else:
-        problem, chosen = smallest_order(problem, tol, progress)
-
-    progress("working out the error bars")
-    scored = with_dead_sensors(problem, chosen)
-    return finished(plant, lean, problem, chosen.choices.order, scored, targets)
-
-
-def _for_any_plant(
+def _designed(
     model: Any,
     orders: list[int],
     tol: float,
@@ -170,33 +119,143 @@ def _for_any_plant(
     margin: Any,
     progress: Progress | None,
 ) -> ReducedFilter:
+    """A batch: one filter for each of `orders` or, if there are none, the least within `tol`."""
     check_choice("method", method, tuple(VARIANTS))
-    u = inputs_by_name(model, u)
-    if not isinstance(model, SparseStateSpace):
-        request = _checked(model, orders, method, targets, u, unstable, margin)
-        with reporting(progress or (None if method == "optimal" else _silent)) as report:
-            return _design(request, orders, tol, report)
-    check_sampled(model)
-    if u is not None:
-        check_sparse_run(model, None, u)
-    rows = as_sparse_targets(model, targets)
-    with reporting(progress) as report:
-        small = stand_in(model, rows, report, min_order=max(orders, default=0))
-        request = _checked(small.model, orders, method, small.targets, u, unstable, margin)
-        return for_sparse_plant(_design(request, orders, tol, report), rows, small)
+    check_constant(model)
+    u, quick = inputs_by_name(model, u), method != "optimal" and not is_sparse(model)
+    if u is not None and is_sparse(model):
+        as_inputs(model, u, "T")  # before the long work
 
+    with reporting(progress or (_silent if quick else None)) as report:
+        min_order = max(orders, default=0)
+        plant = plant_of(model, targets, u, targets, min_order=min_order, progress=report)
+        check_proper(plant.model)
+        u = None if u is None else as_inputs(plant.model, u, "T")
+        count = unstable_count(plant.model, unstable, margin)
+        check_order(min(orders, default=None), count)
 
-def _checked(
-    model: Any, orders: list[int], method: str, targets: Any, u: Any, unstable: Any, margin: Any
-) -> _Request:
-    check_filterable(model)
-    check_proper(model)
-    model = promoted(model, u, targets)
-    L, u = as_targets(model, targets), None if u is None else as_inputs(model, u, "T")
-    count = unstable_count(model, unstable, margin)
-    check_order(min(orders, default=None), count)
-    return _Request(model, L, u, method, count)
+        report("condensing the plant")
+        if method in PUBLISHED:  # they balance (A, B, C) itself, so no state is dropped beforehand
+            min_order = plant.model.n_states
+        small = condensed_for_a_design(plant, count, min_order)
+        found = design(small, u, method, min_order, partial(_select, orders, tol, report), report)
+    return for_users(found, plant, target_matrix(model, targets), filter_names(model, targets))
 
 
 def _silent(step: str) -> None:
     pass
+
+
+def _select(
+    orders: list[int], tol: float, progress: Progress, problem: Problem
+) -> tuple[Problem, Selection]:
+    if problem.method != "optimal":
+        if not orders:
+            return _smallest_order(problem, tol, progress)
+        problem = _sized_for(problem, orders, len(orders))
+        return problem, best_variants(problem, orders)
+
+    from .._design.polish import polished  # optax is slow to import
+
+    if not is_outermost(problem[:3]):
+        raise ValueError("method='optimal' searches, so it cannot run under jit, vmap or grad.")
+    top = (
+        max(orders) if orders else int(_smallest_order(problem, tol, progress)[1].choices.order[0])
+    )
+    problem = _sized_for(problem, [top], 1)
+    return problem, polished(problem, top, orders, tol, progress)
+
+
+def _smallest_order(problem: Problem, tol: float, progress: Progress) -> tuple[Problem, Selection]:
+    """The first order within `tol`. Errors need not fall with the order, so none is skipped."""
+    if not is_outermost(problem[:3]):
+        raise ValueError("tol chooses a shape, so under jit, vmap or grad give order instead.")
+    unstable, method = problem.optimal.plant.unstable, problem.method
+    useful = unstable + max(int(one.significant.sum()) for one in on_host(problem.balancings))
+    remaining, best = list(range(max(unstable, 1), max(useful, 1) + 1)), (np.inf, useful)
+    while remaining:
+        orders = remaining[: _LEAST_BATCH // len(VARIANTS[method])]
+        del remaining[: len(orders)]
+        progress(f"trying order {orders[-1]}")
+        problem = _sized_for(problem, orders, 1)
+        found = best_variants(problem, orders)
+        if (enough := found.ratios <= 1 + tol).any():
+            return problem, jax.tree.map(itemgetter([enough.argmax()]), found)
+        best = min(best, *zip(map(float, found.ratios), orders, strict=True))
+    advice = "Raise tol" if method not in PUBLISHED else "Use method='innovations', raise tol"
+    raise ValueError(
+        f"No order of method {method!r} reaches an error ratio of 1 + {tol:g}: the best is "
+        f"{best[0]:.6g}, at order {best[1]}. {advice}, lower any margin, or give an order."
+    )
+
+
+def _sized_for(problem: Problem, orders: list[int], filters: int) -> Problem:
+    """With 16, 64, 128, ... states, and room for every variant or pattern of so many filters."""
+    size = 16 if max(orders) <= 16 else max(64, 1 << (max(orders) - 1).bit_length())
+    each = max(len(problem.optimal.sensor_gain) + 2, len(VARIANTS[problem.method]))
+    batch = max(_LEAST_BATCH, filters * each) * is_outermost(problem[:3])
+    return problem._replace(size=min(size, problem.optimal.plant.order), batch=batch)
+
+
+@record
+class FilterError:
+    """Steady mean squared errors, summed over the targets."""
+
+    mse: Float[Array, ""]
+    optimal_mse: Float[Array, ""]  # of the plant's own full filter
+    ratio: Float[Array, ""]
+    target_mse: Float[Array, " q"]  # the terms of `mse`
+
+
+def filter_error(
+    model: StateSpace | SparseStateSpace,
+    filt: ReducedFilter,
+    u: Any = None,
+    *,
+    unstable: int | None = None,
+    margin: float | None = None,
+) -> FilterError:
+    """The exact steady-state error of `filt` on the plant `model`, with every sensor present.
+
+    The plant may differ from the design model. With `u`, the mean squared bias over that
+    record is included, with plant and filter starting at rest under u[0]. The error is
+    infinite if the plant has an unstable mode that the filter fails to follow. Under a
+    transform, `unstable` defaults to the design model's number.
+    """
+    check_filter(filt)
+    u = inputs_by_name(model if names_of(model).inputs else filt, u)
+    plant, filters = plant_and_design(model, filt, u)
+    model = plant.model
+    u = None if u is None else as_inputs(model, u, "T")
+    count = unstable_count(model, unstable, margin, traced=filters.unstable)
+    settled = plant._replace(model=derived(model, x0=0 * on_host(model.x0), P0=None))
+    optimal = optimal_filter(condensed_for_a_design(settled, count))
+
+    systems, targets = on_host((filters.small.steady, filt.targets))
+    if not is_batch(filt):
+        systems, targets = jax.tree.map(lambda x: x[None], (systems, targets))
+    excess, driven = _excess(optimal, systems, targets, plant.targets.D)
+    excess = excess + (0 if u is None else mean_square_bias(optimal.plant, driven, u))
+    require(~namespace(excess).isnan(excess).any(), NO_SPLIT)
+    return _errors(optimal, excess if is_batch(filt) else excess[0])
+
+
+@kernel(optimise=False, to_host=True)
+def _excess(optimal: OptimalFilter, filters: System, targets: Any, D: Any) -> tuple[Array, System]:
+    """What the inputs add to the targets at once, through D, leaves no error."""
+
+    def of(one: System, own: Any) -> tuple[Array, System]:
+        if D is not None:
+            one = one._replace(D=one.D.at[:, len(optimal.sensor_gain) :].add(-D))
+        same = jax.tree.leaves(jax.tree.map(lambda a, b: (a == b[0]).all(), own, targets))
+        excess = nan_unless(jnp.stack(same).all(), excess_variance(optimal, one))
+        return excess, relative_to_drift(optimal, one)
+
+    return jax.vmap(of)(filters, targets)
+
+
+@kernel(optimise=False)
+def _errors(optimal: OptimalFilter, excess: Float[Array, "*k q"]) -> FilterError:
+    by_target, ratio = optimal.error_var + excess, error_ratio(optimal, excess)
+    least = jnp.where(ratio >= 1, optimal.error_var.sum(), jnp.nan)
+    return FilterError(by_target.sum(axis=-1), least, ratio, by_target)

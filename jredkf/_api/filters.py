@@ -1,33 +1,65 @@
 """The Kalman filter, its likelihood and the smoother, as users call them."""
 
-import dataclasses
 from typing import Any
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from .._condense.dense import condensed_if_it_pays
-from .._condense.stand_in import check_sparse_run, sensors_only, stand_in
-from .._kalman.backward import SmootherResult
-from .._kalman.diffuse import diffuse_likelihood, filter_diffuse, smooth_diffuse
-from .._kalman.kalman import FilterResult, Nothing, filter_log, filter_states
-from .._kalman.parallel import UNSUITED, filter_in_parallel, smooth_in_parallel
-from .._kalman.smoother import smooth_states
-from .._model.checks import as_targets, check_proper
-from .._model.names import log_by_name
-from .._model.sparse import SparseStateSpace, as_sparse_targets
+from .._kalman.extended import filter_extended
+from .._kalman.parallel import filter_in_parallel, smooth_in_parallel
+from .._kalman.run import Chunk, Results
+from .._model.arguments import check_shape, common_dtype
+from .._model.checks import as_free_inputs, as_free_readings, check_proper
+from .._model.nonlinear import NonlinearModel
+from .._model.plant import Plant, Rows
+from .._model.sparse import SparseStateSpace
 from .._model.statespace import StateSpace, diffuse_states
-from .._model.varying import (
-    INTERVAL,
-    Changes,
-    TimeVarying,
-    checked_run,
-    constant_part,
-    noise_on_states,
-    with_changes,
-)
-from .._runtime.tracing import on_device, on_host, require
+from .._model.varying import TimeVarying
+from .._runtime.functions import snapshot
+from .._runtime.kernel import kernel
+from .._runtime.records import record
+from .._runtime.tracing import namespace, on_device, on_host, require
+from .._runtime.transforms import nan_unless
+from .prepare import NO_TARGETS, prepare
+from .shell import filter_for, filter_results, run_filter, run_smoother
+from .unknown_start import diffuse_likelihood, filter_diffuse, smooth_diffuse
 
-_LEAST_STEPS = 100  # condensing takes about as many matrix products as filtering these
+_UNSUITED = (
+    "The parallel form cannot keep the digits here. It needs an invertible R, and neither a very "
+    "wide prior nor a companion form. Leave out parallel=True."
+)
+
+
+@record
+class FilterResult:
+    """The states or the targets at each step, given the readings up to and including that step."""
+
+    mean: Float[Array, "T q"]
+    var: Float[Array, "T q"]
+    predicted_mean: Float[Array, "T q"]  # before the step's own readings
+    innovation: Float[Array, "T p"]  # NaN where the reading is missing
+    log_likelihood: Float[Array, ""]
+    cov: Float[Array, "T q q"] | None  # with full_cov=True
+
+
+def filter_result(found: Results, y: Float[Array, "T p"]) -> FilterResult:
+    """With NaN for the innovation of a missing reading."""
+    innovation, xp = on_host(found["innovation"]), namespace(found["innovation"], y)
+    if xp is jnp or np.isnan(y).any():
+        innovation = xp.where(xp.isnan(y), np.nan, innovation)
+    fields: Any = {"cov": None} | found | {"innovation": innovation}
+    return FilterResult(**on_device(fields))
+
+
+@record
+class SmootherResult:
+    """The states or the targets at each step, given the whole log."""
+
+    mean: Float[Array, "T q"]
+    var: Float[Array, "T q"]
+    cov: Float[Array, "T q q"] | None  # with full_cov=True
 
 
 def kalman_filter(
@@ -48,17 +80,8 @@ def kalman_filter(
     `parallel=True` takes log₂ T rounds instead of T steps, for an accelerator. It does several
     times the work, and holds T × n × n numbers.
     """
-    constant, changes, y, u, L, D = _prepared(model, y, u, targets)
-    if parallel:
-        result, status = _in_parallel(
-            filter_in_parallel, constant, changes, y, u, bool(full_cov), L
-        )
-    elif diffuse_states(constant):
-        result, status = filter_diffuse(constant, changes, y, u, bool(full_cov), L)
-    else:
-        result, _, status = filter_states(constant, changes, y, u, None, bool(full_cov), L)
-    status.check()
-    return _with_feedthrough(result, ("mean", "predicted_mean"), u, D)
+    plant, rows = prepare(model, y, u, targets)
+    return filter_result(estimates(plant, rows, False, bool(full_cov), parallel), rows.y)
 
 
 def kalman_smoother(
@@ -71,67 +94,77 @@ def kalman_smoother(
     parallel: bool = False,
 ) -> SmootherResult:
     """Estimate each state from all the readings, later ones too. Arguments as `kalman_filter`."""
-    constant, changes, y, u, L, D = _prepared(model, y, u, targets)
-    columns = (constant.n_states if L is None else len(L)) * bool(full_cov)
-    if parallel:
-        result, status = _in_parallel(smooth_in_parallel, constant, changes, y, u, columns, L)
-    elif diffuse_states(constant):
-        result, status = smooth_diffuse(constant, changes, y, u, bool(full_cov), L)
-    else:
-        result, status = smooth_states(constant, changes, y, u, columns, L)
-    status.check()
-    return _with_feedthrough(result, ("mean",), u, D)
+    plant, rows = prepare(model, y, u, targets)
+    found = estimates(plant, rows, True, bool(full_cov), parallel)
+    return on_device(SmootherResult(found["mean"], found["var"], found.get("cov")))
 
 
 def log_likelihood(
     model: StateSpace | SparseStateSpace | TimeVarying, y: Any, u: Any = None
 ) -> Float[Array, ""]:
     """The log density of the readings that are present. Keeps nothing per step."""
-    y, u = log_by_name(constant_part(model), y, u)
-    run = checked_run(sensors_only(model), u, y=y)
-    if diffuse_states(run[0]):
-        total, status = diffuse_likelihood(*run)
+    plant, rows = prepare(model, y, u, NO_TARGETS, condense=False)
+    if diffuse_states(plant.model):
+        total, status = diffuse_likelihood(plant, rows)
     else:
-        result, status = filter_log(*run, None, Nothing())
-        total = result.log_likelihood
+        _, state, status = run_filter(plant, rows, None, ())
+        total = state.log_likelihood
     status.check()
-    return total
+    return on_device(total)
 
 
-def _in_parallel(run: Any, model: StateSpace, *arguments: Any) -> tuple[Any, Any]:
-    check_proper(model)
-    result, status, trusted = run(model, *arguments)
+def estimates(
+    plant: Plant, rows: Rows, smooth: bool, full_cov: bool = False, parallel: bool = False
+) -> Results:
+    """The fields of a `SmootherResult` or of a `FilterResult`."""
+    trusted = True
+    if parallel:
+        check_proper(plant.model)
+        found, status, trusted = _parallel(plant, rows, full_cov, smooth)
+    elif diffuse_states(plant.model):
+        found, status = (smooth_diffuse if smooth else filter_diffuse)(plant, rows, full_cov)
+    elif smooth:
+        found, status = run_smoother(plant, rows, plant.n_targets * full_cov)
+    else:
+        found, _, status = filter_results(plant, rows, None, full_cov)
     status.check()
-    require(trusted, UNSUITED)
-    return result, status
+    require(trusted, _UNSUITED)
+    return found
 
 
-def _prepared(model: Any, y: Any, u: Any, targets: Any) -> tuple:
-    """The checked model, its changes, y, u, targets and feedthrough, condensed where that pays."""
-    (y, u), D = log_by_name(constant_part(model), y, u), None
-    if isinstance(model, SparseStateSpace):
-        check_sparse_run(model, y, u)
-        model, targets, D, _ = stand_in(model, as_sparse_targets(model, targets))
-    elif isinstance(model, TimeVarying) and isinstance(model.model, SparseStateSpace):
-        small, targets, D, _ = stand_in(model.model, as_sparse_targets(model.model, targets))
-        model = with_changes(small, model.changes)
-    constant, changes, y, u = checked_run(model, u, y=y)
-    L = None if targets is None else as_targets(constant, targets)
-    long_enough = L is not None and len(y) >= _LEAST_STEPS
-    constant, L = smallest(constant, changes, L) if long_enough else (constant, L)
-    return constant, changes, y, u, L, D
+@kernel("full_cov", "smooth")
+def _parallel(plant: Plant, rows: Rows, full_cov: bool, smooth: bool) -> tuple:
+    keep = ("mean", "var", "predicted_mean", "innovation", "cov")[: 4 + full_cov]
+    filt, rows, status = filter_for(plant, rows, None, keep, plant.n_targets * full_cov)
+    run = smooth_in_parallel if smooth else filter_in_parallel
+    found, trusted = run(filt, Chunk.of(rows, len(rows.y)))
+    return nan_unless(trusted, found), status, trusted
 
 
-def smallest(model: StateSpace, changes: Changes, L: Any) -> tuple[StateSpace, Any]:
-    """A checked model and its targets, condensed where that pays."""
-    small = None if changes.keys() - {INTERVAL} else condensed_if_it_pays(model, L)
-    if small is None:
-        return model, L
-    return (noise_on_states(small.model) if changes else small.model), small.targets
+def extended_kalman_filter(
+    model: NonlinearModel, y: Any, u: Any = None, *, full_cov: bool = False
+) -> FilterResult:
+    """`kalman_filter`, linearised at each step about the latest estimate.
 
-
-def _with_feedthrough(result: Any, means: tuple[str, ...], u: Any, D: Any) -> Any:
-    if D is None or not D.any():
-        return result
-    moved = {name: on_device(on_host(getattr(result, name)) + on_host(u) @ D.T) for name in means}
-    return dataclasses.replace(result, **moved)
+    The Jacobians come from automatic differentiation. Without `u`, the model's functions get
+    an empty vector for it. `.log_likelihood` is differentiable in all that they depend on.
+    """
+    if not isinstance(model, NonlinearModel):
+        raise TypeError(f"model must be a jredkf.NonlinearModel; got {type(model).__name__}.")
+    dtype = common_dtype(model.x0, y, u)
+    y = as_free_readings(y, len(model.R) if model.R.ndim else "p", dtype)
+    u = as_free_inputs(u, len(y), "m", dtype)
+    if model.periods is not None:
+        check_shape("periods", model.periods, y.shape[1:], "Give one, or None, for each sensor.")
+    x, u_k, w = (
+        jax.ShapeDtypeStruct((n,), dtype) for n in (len(model.x0), u.shape[1], len(model.Q))
+    )
+    functions = snapshot(model.dynamics, x, u_k, w), snapshot(model.sensors, x, u_k)
+    arrays = model.Q, model.R, model.x0, model.P0
+    found, finite = filter_extended(*functions, arrays, model.periods, y, u, bool(full_cov))
+    require(
+        finite.all(),
+        f"The extended filter is not finite from step {finite.argmin()} on: it has diverged, "
+        "or has left the domain of the model's functions.",
+    )
+    return FilterResult(**found)

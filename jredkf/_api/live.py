@@ -1,6 +1,7 @@
-"""Filtering as the readings arrive, with a full model or a reduced filter alike."""
+"""Filtering as the readings arrive, with a model of any kind or a reduced filter alike."""
 
 import dataclasses
+import zlib
 from typing import Any, NamedTuple
 
 import jax
@@ -8,30 +9,42 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._design.filter import ReducedFilter, check_single, contents
-from .._kalman.diffuse import Units, augmented, continue_diffuse
-from .._kalman.kalman import OVERFLOW, FilterResult, filter_log, filter_states, starting_point
-from .._kalman.schedule import Steps
-from .._kalman.step import Gains
-from .._kalman.stepwise import Belief, Update
-from .._linalg.matrices import identity_like, row_dots
+from .._design.filter import Design, Memory, expected_readings, fresh_memory
+from .._kalman.diffuse import Units
+from .._kalman.run import Results
+from .._kalman.step import Belief
 from .._model.arguments import as_count, as_level, check_shape, unmasked
-from .._model.checks import check_filterable, promoted
+from .._model.checks import promoted
 from .._model.names import inputs_by_name, log_by_name
-from .._model.noise import NO_PRIOR, noise_terms
+from .._model.noise import NO_PRIOR
+from .._model.plant import INTERVAL, Changes, Plant, Readout, Rows
 from .._model.statespace import StateSpace, diffuse_states
-from .._model.varying import INTERVAL, TimeVarying, checked_run, constant_part
+from .._model.varying import parts_of
 from .._runtime.kernel import kernel
-from .._runtime.records import record
-from .._runtime.tracing import is_concrete, namespace, on_device, on_host, require
-from .estimate import Estimate, Memory, expected_readings, fresh_memory, run_reduced
+from .._runtime.records import record, static
+from .._runtime.tracing import is_concrete, namespace, on_device, on_host, require, zeros
+from .filters import FilterResult, filter_result
+from .prepare import Model, is_sparse, plant_of, rows_of
+from .reduced import (
+    Estimate,
+    ReducedFilter,
+    check_single,
+    design_of,
+    run_reduced,
+    warn_of_unseen_input,
+)
+from .shell import OVERFLOW, Status, filter_results, starting_point
+from .unknown_start import continue_diffuse, with_unknown_start
 
-AnyFilter = StateSpace | TimeVarying | ReducedFilter
-LONGEST_RUN = 20  # wild readings in a row; what lasts longer is real
+LONGEST_RUN = 20  # outliers in a row; what lasts longer is real
 _MEMORY = 50  # readings, which give their mean square to a fifth
+
+AnyFilter = Model | ReducedFilter
 
 
 class Gate(NamedTuple):
+    """Against outliers, for a filter that cannot look ahead."""
+
     in_a_row: Int[Array, " p"]  # readings that were far off
     misfit: Float[Array, " p"]  # the recent mean square of the normalised innovations
     set_aside: Int[Array, " p"]
@@ -44,14 +57,16 @@ class Gate(NamedTuple):
     def screened(
         self, miss: Float[Array, " p"], var: Float[Array, " p"], threshold: float
     ) -> tuple["Gate", Bool[Array, " p"]]:
-        """Also which readings are wild. After `LONGEST_RUN` of them, a sensor is believed again."""
+        """Also which readings are outliers. After `LONGEST_RUN`, a sensor is believed again."""
         read, limit = ~jnp.isnan(miss), threshold**2 * jnp.maximum(self.misfit, 1)
         square = jnp.where(read & (miss != 0), miss**2 / var, 0)
         far = square > limit
-        wild = far & (self.in_a_row < LONGEST_RUN)
+        outlier = far & (self.in_a_row < LONGEST_RUN)
         in_a_row = jnp.where(read, far * jnp.minimum(self.in_a_row + 1, LONGEST_RUN), self.in_a_row)
         learnt = (jnp.minimum(square, limit) - self.misfit) / _MEMORY
-        return Gate(in_a_row, self.misfit + (read & ~wild) * learnt, self.set_aside + wild), wild
+        return Gate(
+            in_a_row, self.misfit + (read & ~outlier) * learnt, self.set_aside + outlier
+        ), outlier
 
 
 @record
@@ -62,6 +77,8 @@ class FilterState:
     _memory: Belief | Memory  # a model's, or a reduced filter's
     _gate: Gate
     _units: Units | None = None  # in which the memory holds an unknown start
+    _last_input: Float[Array, " m"] | None = None  # at uneven times, held until the next row
+    _basis: int = static(0)  # a checksum of the states on which a sparse model was projected
 
     @property
     def set_aside(self) -> Int[Array, " p"]:
@@ -75,36 +92,43 @@ class Forecast:
 
     mean: Float[Array, "steps q"]
     var: Float[Array, "steps q"]
-    reading_mean: Float[Array, "steps p"] | None  # for a StateSpace only
+    reading_mean: Float[Array, "steps p"] | None  # for a constant model only
     reading_var: Float[Array, "steps p"] | None
 
 
-def _own_model(filt: AnyFilter) -> StateSpace:
-    if isinstance(filt, ReducedFilter):
-        check_single(filt)
-        return contents(filt).small.model
-    if isinstance(filt, TimeVarying) and INTERVAL in filt.changes:
-        raise ValueError(
-            "sample_at is for a whole log. Live, give each call jredkf.discretize(model, the time "
-            "to the next reading)."
-        )
-    model = constant_part(filt)
-    check_filterable(model)
-    return model
+class _Live(NamedTuple):
+    core: Plant | Design
+    model: StateSpace  # whose filter it is
+    changes: Changes
+    basis: int = 0
+
+    @staticmethod
+    def of(filt: AnyFilter, *records: Any) -> "_Live":
+        if isinstance(filt, ReducedFilter):
+            check_single(filt)
+            design = promoted(design_of(filt), *records)
+            return _Live(design, design.small.model, design.changes or {})
+        plant = plant_of(filt, None, *records)
+        basis = zlib.crc32(plant.targets.C[:64].astype(np.float32)) if is_sparse(filt) else 0
+        return _Live(plant, plant.model, parts_of(filt)[1], basis)
 
 
 def initial_state(filt: AnyFilter) -> FilterState:
     """The state of a model's full filter, or of a reduced filter, before any reading."""
-    model = _own_model(filt)
-    no_steps, gate = jax.device_put((np.zeros((), int), Gate.fresh(model.n_outputs, model.A.dtype)))
-    if isinstance(filt, ReducedFilter):
-        return FilterState(no_steps, fresh_memory(filt), gate)
+    core, model, changes, basis = _Live.of(filt)
+    memory: Belief | Memory
     units = None
-    if diffuse_states(model):
-        model, _, units = augmented(model, filt.changes if isinstance(filt, TimeVarying) else {})
-    start = starting_point(model, None)
-    require(start.has_prior, NO_PRIOR)
-    return FilterState(no_steps, start.belief, gate, units)
+    if isinstance(core, Design):
+        memory = fresh_memory(core)
+    else:
+        if diffuse_states(model):
+            core, units = with_unknown_start(Plant(model), changes)
+        memory, _, has_prior = starting_point(core.model)
+        require(has_prior, NO_PRIOR)
+    last_input = zeros(model.n_inputs, model.A) if INTERVAL in changes else None
+    gate = Gate.fresh(model.n_outputs, model.A.dtype)
+    steps, gate, last_input = jax.device_put((np.zeros((), int), gate, last_input))
+    return FilterState(steps, memory, gate, units, last_input, basis)
 
 
 def filter_chunk(
@@ -115,57 +139,109 @@ def filter_chunk(
     That is a `FilterResult` for a model, whose `log_likelihood` is this chunk's share, and
     an `Estimate` for a reduced filter. The model may change between calls.
 
+    A `TimeVarying` model has an entry for each of these rows, or for each row of the whole log.
+    The times of `sample_at` are the whole log's, at least up to these rows, or else the time of the
+    last row taken in and then those of these.
+
     With a `gate`, such as 6, a reading that lies so many deviations from its prediction counts as
     missing. After 20 in a row its sensor is believed again, so none is locked out.
     """
-    y, u = log_by_name(constant_part(filt), y, u)
-    filt, state = _checked(filt, state, y, u)
-    if gate is not None:
-        return _gated(filt, state, y, u, as_level("gate", gate))
-    result: FilterResult | Estimate
-    memory: Any = state._memory
-    if isinstance(filt, ReducedFilter):
-        result, memory = run_reduced(filt, y, u, memory, state.steps)
-    else:
-        run = checked_run(filt, u, y=y)
-        if diffuse_states(run[0]):
-            result, memory, status = continue_diffuse(*run, memory, state._units, False)
-        else:
-            result, memory, status = filter_states(*run, memory, False)
+    y, u = log_by_name(filt, y, u)
+    live, state = _checked(filt, state, y, u)
+    return _result(filt, live, state, rows_of(live.model, y, u, {}), _as_gate(gate))
+
+
+def _result(
+    filt: AnyFilter, live: _Live, state: FilterState, new: Rows, gate: float | None
+) -> tuple[FilterState, Any]:
+    rows, count = _with_changes(new, live.changes, state), len(new.y)
+    if gate is None:
+        found, memory, status = _taken_in(live.core, state, rows)
         status.check()
-    steps = on_device(on_host(state.steps) + len(result.mean))
-    return dataclasses.replace(state, steps=steps, _memory=memory), result
+        state, y = dataclasses.replace(state, _memory=on_device(memory)), new.y
+    else:
+        state, (found, y) = _gated(live.core, state, rows, gate)
+        require(~namespace(found).isnan(on_host(found["mean"])).any(), OVERFLOW)
+    if len(rows.y) > count:
+        found, y = jax.tree.map(lambda a: a[-count:] if a.ndim else a, on_host((found, y)))
+        state = dataclasses.replace(state, _last_input=on_device(new.u[-1]))
+    state = dataclasses.replace(state, steps=on_device(on_host(state.steps) + count))
+    if not isinstance(filt, ReducedFilter):
+        return state, filter_result(found, y)
+    warn_of_unseen_input(filt, new.u, state._memory)  # type: ignore[arg-type]
+    return state, Estimate(**on_device(found))
 
 
-def _gated(
-    filt: AnyFilter, state: FilterState, y: Any, u: Any, gate: float
-) -> tuple[FilterState, FilterResult | Estimate]:
-    if isinstance(filt, TimeVarying) or not gate:
-        raise ValueError("A gate must be greater than zero, and needs a constant model.")
-    state, result = _scan_gated(filt, state, *checked_run(_own_model(filt), u, y=y)[2:], gate)
-    require(~namespace(result).isnan(on_host(result.mean)).any(), OVERFLOW)
-    return state, result
+def _with_changes(rows: Rows, changes: Changes, state: FilterState) -> Rows:
+    """The rows with their own part of a model's changes.
+
+    At uneven times the next row's time is not known yet. So the state stays at the last row, and
+    the next call begins with a row of no readings that leads on from there.
+    """
+    if not changes:
+        return rows
+    changes, count = on_host(changes), len(rows.y)
+    total, uneven, done = (
+        len(next(iter(changes.values()))),
+        INTERVAL in changes,
+        on_host(state.steps),
+    )
+    xp = namespace(rows, changes, done, state._last_input)
+    first = xp.minimum(done, int(uneven)) if total == count + uneven else done
+    require(
+        first + count <= total,
+        f"{'times' if uneven else 'The model'} has {total} entries. It needs one for each row of "
+        f"the log so far, or one for {'the last row taken in and for ' * uneven}each new row.",
+    )
+    places = first + xp.arange(-uneven, count)
+    changes = {
+        name: xp.where(first + count <= total, xp.asarray(series)[places], np.nan)
+        for name, series in changes.items()
+    }
+    if uneven:
+        between = (places >= 0) & (places < places[-1])
+        changes[INTERVAL] = xp.where(between, changes[INTERVAL], 0)
+        y, u = xp.vstack([np.nan * rows.y[:1], rows.y]), xp.vstack([state._last_input, rows.u])
+        rows = Rows(y, u, {})
+    return rows._replace(changes=jax.tree.map(lambda a: a.astype(rows.y.dtype), changes))
+
+
+def _taken_in(core: Plant | Design, state: FilterState, rows: Rows) -> tuple[Results, Any, Status]:
+    """The results, and the new memory."""
+    memory: Any = state._memory
+    if isinstance(core, Design):
+        return run_reduced(core, rows, memory)
+    if diffuse_states(core.model):
+        larger, units = with_unknown_start(core, rows.changes, state._units)
+        return continue_diffuse(core, larger, units, rows, memory, False)
+    return filter_results(core, rows, memory, False)
 
 
 @kernel()
-def _scan_gated(
-    filt: Any, state: FilterState, y: Array, u: Array, gate: float
-) -> tuple[FilterState, Any]:
-    def step(state: FilterState, row: tuple[Array, Array]) -> tuple[FilterState, Any]:
-        y, u = row
-        if isinstance(state._memory, Memory):
-            mean, var = expected_readings(filt, state._memory, state.steps, u)
-        else:
-            ahead: Any = forecast(filt, state, 1, u[None])
-            mean, var = ahead.reading_mean[0], ahead.reading_var[0]
-        screen, wild = state._gate.screened(y - mean, var, gate)
-        state = dataclasses.replace(state, _gate=screen)
-        return filter_step(filt, state, jnp.where(wild, jnp.nan, y), u)
+def _gated(core: Any, state: FilterState, rows: Rows, gate: float) -> tuple[FilterState, tuple]:
+    """The new state, the results, and the readings that were let in."""
 
-    state, result = jax.lax.scan(step, state, (y, u))
-    if isinstance(result, FilterResult):
-        result = dataclasses.replace(result, log_likelihood=result.log_likelihood.sum())
-    return state, result
+    def one_step(core: Any, state: FilterState, row: Rows, y: Array) -> tuple[Results, Any]:
+        found, memory, _ = _taken_in(
+            core, state, jax.tree.map(lambda a: a[None], row._replace(y=y))
+        )
+        return _first_row(found), memory
+
+    def step(state: FilterState, row: Rows) -> tuple[FilterState, tuple]:
+        if isinstance(state._memory, Memory):
+            mean, var = expected_readings(core, state._memory, row)
+        else:
+            sensors = Plant(core.model, Readout.of_sensors(core.at(row.changes)))
+            ahead = one_step(sensors, state, row, jnp.nan * row.y)[0]
+            mean, var = ahead["mean"], ahead["var"]
+        screen, outliers = state._gate.screened(row.y - mean, var, gate)
+        y = jnp.where(outliers, jnp.nan, row.y)
+        found, memory = one_step(core, state, row, y)
+        return dataclasses.replace(state, _memory=memory, _gate=screen), (found, y)
+
+    state, (found, y) = jax.lax.scan(step, state, rows)
+    sums = {name: rows.sum() for name, rows in found.items() if name == "log_likelihood"}
+    return state, (found | sums, y)
 
 
 def filter_step(
@@ -179,9 +255,11 @@ def filter_step(
         check_shape(name, row, (width,), "For several steps, use filter_chunk.")
         return row[None] if hasattr(value, "dtype") or not is_concrete(value) else [row.tolist()]
 
-    model, (y, u) = _own_model(filt), log_by_name(constant_part(filt), y, u)
+    y, u = log_by_name(filt, y, u)
+    live, state = _checked(filt, state, y, u)
+    model = live.model
     y, u = one_row("y", y, model.n_outputs), None if u is None else one_row("u", u, model.n_inputs)
-    state, result = filter_chunk(filt, state, y, u, gate=gate)
+    state, result = _result(filt, live, state, rows_of(model, y, u, {}), _as_gate(gate))
     return state, _first_row(result)
 
 
@@ -190,58 +268,49 @@ def _first_row(result: Any) -> Any:
     return jax.tree.map(lambda rows: rows[0] if rows.ndim else rows, result)
 
 
-class _WithReadings(NamedTuple):
-    """The `Recorder` of a forecast."""
-
-    model: StateSpace
-
-    def means(self, gains: Gains, update: Update) -> tuple[Array, ...]:
-        return update.predicted_mean, self.model.C @ update.predicted_mean + self.model.D @ update.u
-
-    def spreads(self, step: Steps) -> tuple[Array, ...]:
-        C, R = self.model.C, noise_terms(self.model)[1]
-        return step.var, row_dots(C @ step.cov, C) + jnp.diag(R)
-
-
 def forecast(filt: AnyFilter, state: FilterState, steps: int, u: Any = None) -> Forecast:
     """Look `steps` steps past the last reading taken in, under the planned inputs `u`."""
-    u = inputs_by_name(constant_part(filt), u)
-    filt, state = _checked(filt, state, u)
-    model = _own_model(filt)
+    u = inputs_by_name(filt, u)
+    live, state = _checked(filt, state, u)
+    core, model = live[:2]
     y = np.full((as_count("steps", steps, 1), model.n_outputs), np.nan, model.A.dtype)
-    if not isinstance(filt, StateSpace):
-        _, result = filter_chunk(filt, state, y, u)
-        return Forecast(result.mean, result.var, None, None)
-    assert isinstance(state._memory, Belief)
-    run = checked_run(filt, u, y=y)
-    if diffuse_states(model):
-        n, rows = model.n_states, jnp.vstack([identity_like(model.A), model.C])
-        both, _, status = continue_diffuse(*run, state._memory, state._units, False, rows)
-        status.check()
-        return _with_sensors(model, run[3], both.mean[:, :n], both.var[:, :n], both.var[:, n:])
-    found, status = filter_log(*run, state._memory, _WithReadings(model))
-    status.check()
-    return Forecast(found.means[0], found.spreads[0], found.means[1], found.spreads[1])
+    if with_readings := isinstance(core, Plant) and not live.changes:
+        live = live._replace(core=_with_readings(core))  # type: ignore[arg-type]
+    found = _result(filt, live, state, rows_of(model, y, u, {}), None)[1]
+    mean, var = on_host((found.mean, found.var))
+    q = mean.shape[1] - model.n_outputs * with_readings
+    readings = (mean[:, q:], var[:, q:]) if with_readings else (None, None)
+    return on_device(Forecast(mean[:, :q], var[:, :q], *readings))
 
 
-@kernel()
-def _with_sensors(
-    model: StateSpace, u: Array, mean: Array, var: Array, seen_var: Array
-) -> Forecast:
-    readings = mean @ model.C.T + u @ model.D.T
-    return Forecast(mean, var, readings, seen_var + jnp.diag(noise_terms(model)[1]))
+@kernel(optimise=False)
+def _with_readings(plant: Plant) -> Plant:
+    """With its sensors as further targets."""
+    model, L = plant.model, jnp.asarray(plant.targets.matrix(plant.model))
+    D = 0 * L @ model.B if plant.targets.D is None else plant.targets.D
+    both = Readout(L, D, 0 * L @ model.C.T, 0 * L[:, 0]), Readout.of_sensors(plant.at({}))
+    return Plant(model, jax.tree.map(lambda *parts: jnp.concatenate(parts), *both))
 
 
-def _checked(filt: AnyFilter, state: Any, *records: Any) -> tuple[AnyFilter, FilterState]:
+def _as_gate(gate: Any) -> float | None:
+    if gate is not None and not (gate := as_level("gate", gate)):
+        raise ValueError("A gate must be greater than zero.")
+    return gate
+
+
+def _checked(filt: AnyFilter, state: Any, *records: Any) -> tuple[_Live, FilterState]:
+    """Both in the widest float."""
     if not isinstance(state, FilterState):
         raise TypeError(f"state must come from jredkf.initial_state; got {type(state).__name__}.")
     memory = state._memory
     if isinstance(memory, Memory) != isinstance(filt, ReducedFilter):
         raise ValueError("The state belongs to another filter: one is reduced, and one is full.")
-    check_shape(
-        "The state's mean",
-        (memory.belief if isinstance(memory, Memory) else memory).mean,
-        (_own_model(filt).n_states + len(diffuse_states(_own_model(filt))),),
-        "It belongs to another filter.",
-    )
-    return promoted((filt, state), *records)
+    mean = (memory.belief if isinstance(memory, Memory) else memory).mean
+    live = _Live.of(filt, mean, *records)
+    size = live.model.n_states + len(diffuse_states(live.model))
+    check_shape("The state's mean", mean, (size,), "It belongs to another filter.")
+    if live.basis != state._basis:
+        raise ValueError("The state belongs to another filter: a sparse model may not change.")
+    if (INTERVAL in live.changes) == (state._last_input is None):
+        raise ValueError("The state belongs to another filter: only one is at uneven times.")
+    return live, promoted(state, live.model.A)

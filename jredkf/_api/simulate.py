@@ -1,34 +1,27 @@
 """One random run of a model."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._condense.stand_in import stand_in
 from .._model.arguments import as_count
-from .._model.checks import as_inputs, check_proper, check_sampled
+from .._model.checks import check_proper
 from .._model.names import inputs_by_name
-from .._model.noise import NO_PRIOR, noise_maps, prior
-from .._model.sparse import SparseStateSpace, as_sparse_targets
+from .._model.noise import NO_PRIOR, noise_maps, prior, with_noise_on_states
+from .._model.plant import INTERVAL, Plant, Rows, each_step, scan_steps
 from .._model.statespace import StateSpace, derived
-from .._model.varying import (
-    INTERVAL,
-    Changes,
-    TimeVarying,
-    as_matrices,
-    checked_run,
-    constant_part,
-    each_step,
-    is_sound_throughout,
-)
-from .._runtime.draws import has_random_access, normal_rows
+from .._model.varying import is_sound_throughout, parts_of
 from .._runtime.kernel import kernel
-from .._runtime.pieces import piece_length, scan_pieces
-from .._runtime.tracing import is_outermost, on_device, require
+from .._runtime.stream import chunk_length, stream, streaming
+from .._runtime.tracing import is_outermost, on_device, on_host, require, zeros
 from .._runtime.transforms import all_finite, nan_unless
+from .prepare import Model, plant_of, rows_of
+from .shell import is_finite
+
+_FEWEST_DRAWS = 2**18  # three milliseconds' worth
 
 
 class Simulation(NamedTuple):
@@ -38,119 +31,73 @@ class Simulation(NamedTuple):
     y: Float[Array, "T p"]
 
 
-def simulate(
-    key: PRNGKeyArray, model: StateSpace | SparseStateSpace | TimeVarying, steps: int, u: Any = None
-) -> Simulation:
+def simulate(key: PRNGKeyArray, model: Model, steps: int, u: Any = None) -> Simulation:
     """Draw x[0] from the prior, then run a discrete model with its noise for `steps` steps.
 
     Without `u`, the inputs are zero. A sparse model runs on its projection for the whole field.
     """
-    u = inputs_by_name(constant_part(model), u)
-    if not isinstance(model, SparseStateSpace):
-        return simulate_dense(key, model, steps, u)
-    check_sampled(model)
-    steps = as_count("steps", steps, 1)
-    small = stand_in(model, as_sparse_targets(model, None))
-    states, y = simulate_dense(key, small.model, steps, u)
-    x = jnp.matmul(states, small.targets.T, precision="highest")
-    if u is not None and small.feedthrough.any():
-        x += jnp.matmul(as_inputs(small.model, u, steps), small.feedthrough.T, precision="highest")
-    return Simulation(x, y)
-
-
-def simulate_dense(
-    key: PRNGKeyArray, model: StateSpace | TimeVarying, steps: int, u: Any = None
-) -> Simulation:
-    """Draw x[0] from the prior, then run a discrete model with its noise for `steps` steps.
-
-    Without `u`, the inputs are zero.
-    """
-    constant, changes, _, u = checked_run(model, u, steps=as_count("steps", steps, 1))
-    check_proper(constant)
-    if INTERVAL in changes:
-        constant, changes = _sampled(constant, changes)
-        require(all_finite(constant.P0), NO_PRIOR)
-    run, has_prior = _simulate(key, constant, changes, u)
+    steps, u = as_count("steps", steps, 1), inputs_by_name(model, u)
+    plant, changes = plant_of(model, None, u), parts_of(model)[1]
+    check_proper(plant.model)
+    B, C = plant.model.B, plant.model.C
+    u = zeros((steps, B.shape[1]), B) if u is None else u
+    rows = rows_of(plant.model, zeros((steps, len(C)), C), u, changes)
+    run, has_prior = _simulate(plant, rows._replace(y=None), key)  # type: ignore[arg-type]
     require(has_prior, NO_PRIOR)
-    return run
+    return on_device(run)
 
 
-@kernel(optimise=False)
-def _sampled(model: StateSpace, changes: Changes) -> tuple[StateSpace, Changes]:
-    return derived(model, P0=prior(model).cov, dt=1.0), as_matrices(model, changes)
+@streaming()
+def _simulate(plant: Plant, rows: Rows, key: PRNGKeyArray) -> tuple[Simulation, Bool[Array, ""]]:
+    valid = is_sound_throughout(plant.model, rows.changes), is_finite(rows.u)
+    x0, key, maps, has_prior = _start(key, plant.model, valid, INTERVAL in rows.changes)
+    noise = _normals(key, (len(rows.u), maps[0].shape[1]), x0)
+    length = chunk_length(plant.model.n_states**2, 2**20, 64, 4096)  # about a millisecond's work
+    run = stream(lambda x, chunk, _: _advance(plant, maps, x, *chunk), x0, (rows, noise), length)[1]
+    return run, has_prior
 
 
-def _simulate(
-    key: PRNGKeyArray, model: StateSpace, changes: Changes, u: Float[Array, "T m"]
-) -> tuple[Simulation, Bool[Array, ""]]:
-    if not (is_outermost((key, model, changes, u)) and has_random_access(key, _draws(model, u))):
-        return _simulate_whole(key, model, changes, u)
-    x0, key, maps, has_prior = _start(key, model, is_sound_throughout(model, changes))
-    _, run = scan_pieces(
-        lambda x, piece, _: _advance_piece(key, model, maps, x, *piece),
-        x0,
-        (changes, u, np.arange(len(u), dtype=np.uint32)),
-        piece_length(model.n_states**2, 2**20, 64, 4096),  # about a millisecond's work
-    )
-    return on_device(run), has_prior
+def _normals(key: PRNGKeyArray, shape: tuple[int, int], like: Array) -> Float[Array, "T g+p"]:
+    """`jax.random.normal(key, shape)`. By default that is the start of any longer draw, so a known
+    run draws a power of two, and another length compiles nothing.
+    """
+    count = math.prod(shape)
+    is_default = jax.config.values.get("jax_threefry_partitionable", True)
+    if is_outermost(key) and is_default and str(jax.random.key_impl(key)) == "threefry2x32":
+        count = max(1 << (count - 1).bit_length(), _FEWEST_DRAWS)
+    return on_host(_drawn(key, like, count))[: math.prod(shape)].reshape(shape)
 
 
-def _draws(model: StateSpace, u: Float[Array, "T m"]) -> int:
-    return len(u) * sum(model.S.shape)
+@kernel("count")
+def _drawn(key: PRNGKeyArray, like: Array, count: int) -> Float[Array, " count"]:
+    return jax.random.normal(key, (count,), like.dtype)
 
 
-@kernel()
-def _simulate_whole(
-    key: PRNGKeyArray, model: StateSpace, changes: Changes, u: Float[Array, "T m"]
-) -> tuple[Simulation, Bool[Array, ""]]:
-    valid = is_sound_throughout(model, changes) & all_finite(u)
-    x0, key, maps, has_prior = _start(key, model, valid)
-    noise = jax.random.normal(key, (len(u), sum(model.S.shape)), x0.dtype)
-    return _advance(model, maps, x0, changes, u, noise)[1], has_prior
-
-
-@kernel()
-def _advance_piece(
-    key: PRNGKeyArray,
-    model: StateSpace,
-    maps: tuple,
-    x: Array,
-    changes: Changes,
-    u: Array,
-    k: Array,
-) -> tuple[Float[Array, " n"], Simulation]:
-    return _advance(model, maps, x, changes, u, normal_rows(key, k, sum(model.S.shape), x.dtype))
-
-
-@kernel(optimise=False)
-def _start(
-    key: PRNGKeyArray, model: StateSpace, valid: Bool[Array, ""]
-) -> tuple[Float[Array, " n"], PRNGKeyArray, tuple, Bool[Array, ""]]:
+@kernel("uneven", optimise=False)
+def _start(key: PRNGKeyArray, model: StateSpace, valid: tuple, uneven: bool) -> tuple:
     """x[0], the key of the noise, the `noise_maps`, and whether the model has a prior."""
-    (root, P0), (start_key, noise_key) = prior(model), jax.random.split(key)
-    x0 = model.x0 + root @ jax.random.normal(start_key, model.x0.shape, P0.dtype)
-    return nan_unless(valid, x0), noise_key, noise_maps(model), all_finite(P0)
+    (factor, P0), (start_key, noise_key) = prior(model), jax.random.split(key)
+    x0 = model.x0 + factor @ jax.random.normal(start_key, model.x0.shape, P0.dtype)
+    maps = noise_maps(with_noise_on_states(model) if uneven else model)
+    return nan_unless(valid[0] & valid[1], x0), noise_key, maps, all_finite(P0)
 
 
+@kernel()
 def _advance(
-    model: StateSpace,
-    maps: tuple,
-    x: Float[Array, " n"],
-    changes: Changes,
-    u: Float[Array, "T m"],
-    noise: Float[Array, "T g+p"],
+    plant: Plant, maps: tuple, x: Float[Array, " n"], rows: Rows, noise: Float[Array, "T g+p"]
 ) -> tuple[Float[Array, " n"], Simulation]:
-    """The state after the last step, and the run from `x` under unit noises."""
+    """The state after the last row, and the run from `x` under unit noises."""
+    model, changes, now = plant.model, rows.changes, plant.at(rows.changes)
+    if INTERVAL in changes:
+        model, changes = with_noise_on_states(model), {"Q": now.Q}
+    if changes.keys() & set("GQRS"):
+        maps = jax.vmap(lambda own: noise_maps(derived(model, **own)))(changes)
 
-    def forcing(now: StateSpace, u: Array, noise: Array) -> tuple[Array, Array]:
-        into_states, into_sensors = noise_maps(now) if changes.keys() & set("GQRS") else maps
-        return now.B @ u + into_states @ noise, now.D @ u + into_sensors @ noise
+    def driven(M: tuple, u: Array, noise: Array) -> tuple[Array, Array]:
+        B, D, (into_states, into_sensors) = M
+        return B @ u + into_states @ noise, D @ u + into_sensors @ noise
 
-    def step(x: Array, item: tuple[Changes, Array]) -> tuple[Array, Array]:
-        now, forced = item
-        return derived(model, **now).A @ x + forced, x
-
-    on_states, on_sensors = each_step(forcing, model, changes, u, noise)
-    last, states = jax.lax.scan(step, x, (changes, on_states))
-    y = on_sensors + each_step(lambda now, x: now.C @ x, model, changes, states)
-    return last, Simulation(states, y)
+    on_states, on_sensors = each_step(driven, (now.B, now.D, maps), rows.u, noise)
+    last, states = scan_steps(lambda x, A, w: (A @ x + w, x), x, now.A, on_states, len(noise))
+    y = each_step(jnp.matmul, now.C, states) + on_sensors
+    return last, Simulation(plant.targets.mean(states, rows.u), y)

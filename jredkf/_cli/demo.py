@@ -8,9 +8,8 @@ import jax
 import numpy as np
 
 from .._api.design import reduced_filter
-from .._api.estimate import estimate
+from .._api.reduced import design_rows, estimate
 from .._api.simulate import simulate
-from .._design.filter import design_rows
 from .._job.columns import log_rows
 from .._model.discretize import discretize
 from .._model.statespace import StateSpace

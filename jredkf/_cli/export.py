@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from .._design.filter import ReducedFilter, design_rows
+from .._api.reduced import ReducedFilter, design_rows
 from .._export.export import cost_rows, export_filter
 from .._files.atomic import check_destination
 from .._files.storage import load

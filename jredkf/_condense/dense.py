@@ -11,11 +11,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._linalg.balancing import balancing_bases, hankel
 from .._linalg.coordinates import Part
-from .._linalg.covariance import Factored, covariance_root
+from .._linalg.covariance import Factored, covariance_factor
 from .._linalg.doubling import cayley, solve_stein, stable_lyapunov
 from .._linalg.gramian import (
     are_resolved,
@@ -33,16 +33,13 @@ from .._model.noise import (
     state_noise,
     with_noise_on_states,
 )
-from .._model.statespace import StateSpace, derived, diffuse_states, first_states, restricted
-from .._reduction.parts import NO_SPLIT, split, unstable_count
+from .._model.statespace import StateSpace, derived, first_states, restricted
+from .._reduction.parts import NO_SPLIT, split
 from .._runtime.kernel import kernel
-from .._runtime.records import record
+from .._runtime.records import record, static
 from .._runtime.tracing import identity, is_outermost, on_device, on_host, require
 from .._runtime.transforms import all_finite, nan_unless
 
-_WORTH_COMPILING = (
-    96  # states; below this, a long log at full order takes less than condensing's first call
-)
 _BUCKET = 16  # orders are rounded up to a multiple of this, so that few shapes are compiled
 
 
@@ -80,7 +77,8 @@ class Condensed(_Projected):
 class Separated(_Projected):
     """In well-conditioned coordinates, where A is block diagonal with the unstable modes first."""
 
-    unstable: int = dataclasses.field(metadata={"static": True})
+    needed: Int[Array, ""]  # the leading states that are enough for the tolerance
+    unstable: int = static()
 
     def changed_to(self, part: Part) -> "Separated":
         """With the stable states replaced by those of `part`, and the unstable ones kept."""
@@ -88,7 +86,8 @@ class Separated(_Projected):
         same = jnp.eye(k, dtype=part.A.dtype)
         A, T, W = map(jax.scipy.linalg.block_diag, (model.A[:k, :k], same, same), part)
         small = restricted(model, Part(A, T, W))
-        return Separated(small, self.targets @ T, self.error, W @ self.project, self.lift @ T, k)
+        maps, needed = (W @ self.project, self.lift @ T), jnp.asarray(len(A), int)
+        return Separated(small, self.targets @ T, self.error, *maps, needed, k)
 
 
 def default_tol(model: StateSpace) -> float:
@@ -98,14 +97,14 @@ def default_tol(model: StateSpace) -> float:
 
 def separate(model: StateSpace, targets: Float[Array, "q n"], unstable: int) -> Separated:
     """The whole model, with its `unstable` least stable modes set apart."""
-    whole, sound, separated = _separate(model, targets, unstable)
+    whole, sound, separated = try_to_separate(model, targets, unstable)
     require(sound, UNSOUND)
     require(separated, NO_SPLIT)
     return whole
 
 
 @kernel("unstable", optimise=False)
-def _separate(
+def try_to_separate(
     model: StateSpace, targets: Float[Array, "q n"], unstable: int
 ) -> tuple[Separated, Bool[Array, ""], Bool[Array, ""]]:
     part, sound = split(model, unstable, noisy=True).joined(), is_sound(model)
@@ -115,6 +114,7 @@ def _separate(
         jnp.zeros((), part.A.dtype),
         part.project,
         part.lift,
+        jnp.asarray(model.n_states, int),
         unstable,
     )
     return whole, sound, all_finite(part)
@@ -160,47 +160,45 @@ def _within_subspace(plant: Separated, side: str, width: int) -> tuple[Separated
 
 
 def shrink(
-    plant: Separated, tol: float, min_order: int = 0, exact_order: bool = False
+    plant: Separated, tol: float | None = None, min_order: int = 0, exact_order: bool = False
 ) -> Separated:
-    """The fewest states, but at least `min_order`, whose error is within `tol`.
+    """The fewest states of a known plant, but at least `min_order`, whose error is within `tol`.
 
-    A model that does not shrink, or whose values are not known, comes back as it is.
+    Unless `exact_order`, more states are kept, to fill a bucket. `.needed` does not count those.
     """
-    plant, ranked, errors = _ranked(plant, min_order)
-    order = max(_fewest(plant, errors, tol), min_order)
-    order = order if exact_order else _bucket(order)
-    return plant if order >= plant.order else on_device(_first_of(ranked, order, errors))
-
-
-def _ranked(plant: Separated, min_order: int) -> tuple[Separated, Separated, Any]:
-    """The plant less what is unused, that balanced, and the error at each order of that."""
-    if not is_outermost(plant) or plant.order == plant.unstable:
-        return plant, plant, np.zeros(0)
+    if plant.order == plant.unstable:
+        return plant
     plant = drop_unused(plant, min_order)
     ranked, errors = on_host(balanced(plant))
-    return plant, ranked, ranked.error + errors
+    errors = ranked.error + errors
+    enough = np.flatnonzero(errors <= (default_tol(plant.model) if tol is None else tol))
+    needed = max(plant.unstable + int(enough[0]), 1) if len(enough) else plant.order
+    if needed >= plant.order:
+        return plant
+    order = max(needed, min_order)
+    order = min(order if exact_order else -(-order // _BUCKET) * _BUCKET, plant.order)
 
-
-def _fewest(plant: Separated, errors: Any, tol: float) -> int:
-    enough = np.flatnonzero(errors <= tol)
-    return max(plant.unstable + int(enough[0]), 1) if len(enough) else plant.order
-
-
-def _bucket(order: int) -> int:
-    return -(-order // _BUCKET) * _BUCKET
+    model = first_states(ranked.model, order)
+    if model.G.shape[1] > order:  # noise of more channels than there are states is folded into Q
+        Q, same = model.G @ noise_terms(model)[0] @ model.G.T, identity(order, model.A)
+        model = derived(model, G=same, Q=(Q + Q.T) / 2, S=model.G @ model.S)
+    maps = ranked.project[:order], ranked.lift[:, :order]
+    used: Any = np.array(needed)
+    error, k = errors[order - plant.unstable], plant.unstable
+    return on_device(Separated(model, ranked.targets[:, :order], error, *maps, used, k))
 
 
 @kernel(optimise=False)
 def balanced(plant: Separated) -> tuple[Separated, Float[Array, " stable+1"]]:
     """With the stable states ranked by what they matter, and the error of keeping 0, 1, 2, ..."""
-    # A weak state's variance would drown in the round-off of W Q W', so roots are carried over.
+    # A weak state's variance would drown in the round-off of W Q W', so factors are carried over.
     plant = dataclasses.replace(plant, model=_with_white_noise(plant.model))
     noise = (
-        plant.model.G @ covariance_root(noise_terms(plant.model)[0])
+        plant.model.G @ covariance_factor(noise_terms(plant.model)[0])
         if plant.model.G.shape[1] <= _BUCKET
         else plant.model.G
     )
-    prior = None if plant.model.P0 is None else covariance_root(plant.model.P0)
+    prior = None if plant.model.P0 is None else covariance_factor(plant.model.P0)
     found, s = hankel(*weighted_gramians(plant, noise, prior)), slice(plant.unstable, None)
     T, W = balancing_bases(found, found.significant)
     A = W @ plant.model.A[s, s] @ T
@@ -223,59 +221,6 @@ def _with_white_noise(model: StateSpace) -> StateSpace:
     return derived(model, G=into_states, Q=identity_like(into_states.T), S=into_sensors.T)
 
 
-def _first_of(ranked: Separated, order: int, errors: Float[Array, " stable+1"]) -> Separated:
-    """The leading states. Noise of more channels than there are states is folded into Q."""
-    model, first = first_states(ranked.model, order), slice(order)
-    if model.G.shape[1] > order:
-        Q, same = model.G @ noise_terms(model)[0] @ model.G.T, identity(order, model.A)
-        model = derived(model, G=same, Q=(Q + Q.T) / 2, S=model.G @ model.S)
-    targets, project, lift = ranked.targets[:, first], ranked.project[first], ranked.lift[:, first]
-    return Separated(
-        model, targets, errors[order - ranked.unstable], project, lift, ranked.unstable
-    )
-
-
-def may_shrink(model: StateSpace, targets: int) -> bool:
-    """Whether trying is likely to pay. Small models are quick anyway, and no state can go if all
-    are both wanted and excited.
-    """
-    n = model.n_states
-    if epsilon(model.A) > 1e-10:  # float32 has too few digits for an input of unknown size
-        return False
-    excited = model.G.shape[1] > n / 2 or model.P0 is not None and np.asarray(model.P0).any()
-    return n > 1.5 * _BUCKET and not (excited and targets > n / 2)
-
-
-def condensed_if_it_pays(model: StateSpace, targets: Any) -> Separated | None:
-    """For work that the model itself could do, so None if anything stands in the way."""
-    if not (is_outermost((model, targets)) and model.n_states >= _WORTH_COMPILING):
-        return None
-    if diffuse_states(model) or not may_shrink(model, len(targets)):
-        return None
-    whole, sound, separated = _separate(
-        model, targets, unstable_count(model, None, None, quiet=True)
-    )
-    small = shrink(whole, default_tol(model)) if sound and separated else whole
-    return small if small.order < whole.order else None
-
-
-def shrink_if_it_pays(plant: Separated, min_order: int = 0) -> tuple[Separated, Separated]:
-    """At the default tolerance. Also with the states that only fill a bucket made idle, so that
-    exported code can leave them out.
-    """
-    if not (is_outermost(plant) and may_shrink(plant.model, len(plant.targets))):
-        return plant, plant
-    plant, ranked, errors = _ranked(plant, min_order)
-    fewest = _fewest(plant, errors, default_tol(plant.model))
-    if fewest >= plant.order:
-        return plant, plant
-    small = _first_of(ranked, min(_bucket(max(fewest, min_order)), plant.order), errors)
-    used: Any = np.diag(np.arange(small.order) < fewest).astype(errors.dtype)
-    model = restricted(small.model, Part(used @ small.model.A @ used, used, used))
-    lean = dataclasses.replace(small, model=model, targets=small.targets @ used)
-    return on_device(small) if small.order < plant.order else plant, on_device(lean)
-
-
 def output_rows(plant: Separated) -> Float[Array, "p+q stable"]:
     """The sensors and targets, as they see the stable states."""
     return jnp.vstack([plant.model.C, plant.targets])[:, plant.unstable :]
@@ -286,7 +231,7 @@ def weighted_gramians(
 ) -> tuple[Factored, Factored]:
     """Of the stable states, such that a response of 1 is as large as an output's own error.
 
-    `noise` and `prior` are roots of G Q G' and of P0.
+    `noise` and `prior` are factors of G Q G' and of P0.
     """
     model, stable = plant.model, slice(plant.unstable, None)
     A, B, outputs = model.A[stable, stable], model.B[stable], output_rows(plant)
@@ -304,7 +249,7 @@ def weighted_gramians(
     seen = gramian(A.T, (outputs if model.dt else outputs @ M * jnp.sqrt(speed)).T)
     # No size is known for an input. It is taken to move the outputs a quarter of the digits more
     # than their error: 8,000 times, in float64.
-    effects = jnp.linalg.norm(seen.root.T @ B, axis=0)
+    effects = jnp.linalg.norm(seen.factor.T @ B, axis=0)
     inputs = B * epsilon(A) ** -0.25 / nonzero(effects)
     return gramian(A, jnp.hstack([noise, prior, start, inputs])), seen
 

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._linalg.matrices import epsilon, nonzero
-from .._runtime.tracing import namespace
 
 
 def sensor_patterns(sensors: int) -> Bool[np.ndarray, "p+2 p"]:
@@ -30,7 +30,7 @@ class TrueVariance(NamedTuple):
         steady = jnp.isfinite(own + true).all(axis=1, keepdims=True)
         return TrueVariance(jnp.where(steady, own, own[0]), jnp.where(steady, true, true[0]))
 
-    def at(self, own: Float[Array, " q"], missing: Bool[Array, " p"]) -> Float[Array, " q"]:
+    def __call__(self, own: Float[Array, " q"], missing: Bool[Array, " p"]) -> Float[Array, " q"]:
         """Exact at the patterns, and linear in the small model's own variance between them.
 
         That path has two legs: from all sensors present to one dead, and on to all dead. With
@@ -64,11 +64,44 @@ class Widening(NamedTuple):
     gap_factor: Float[Array, " q"]  # on what a gap adds, which is a slower error
 
     def __call__(self, var: Float[Array, "*T q"]) -> Float[Array, "*T q"]:
-        xp = namespace(self, var)
-        settled, factor, gap_factor, var = map(xp.asarray, (*self, var))
-        return factor * xp.minimum(var, settled) + gap_factor * xp.maximum(var - settled, 0)
+        settled, factor, gap_factor = self
+        return factor * var.clip(max=settled) + gap_factor * (var - settled).clip(min=0)
 
 
 class Calibration(NamedTuple):
     filtered: Widening
     smoothed: Widening
+
+
+class StartUp(NamedTuple):
+    """The error from the part of the prior that the small model cannot hold.
+
+    Tabulated at steps 0, 1, 2, 4, 8 and so on. The bias is `bias @ [1, u[0]]`.
+    """
+
+    var: Float[Array, "octaves q"]  # negative for a prior that is tighter than the steady error
+    bias: Float[Array, "octaves q 1+m"]
+    # Had the plant started a step later. An oscillation may be zero at every tabulated step.
+    shifted_bias: Float[Array, "octaves q 1+m"]
+
+    def table(self, first_input: Float[Array, " m"]) -> Float[Array, "octaves q"]:
+        return jnp.maximum(self.var, 0) + _at(self.bias, first_input) ** 2
+
+    def envelope(self, first_input: Float[Array, " m"]) -> Float[Array, "octaves q"]:
+        """How far the start may put the error from its settled value, either way."""
+        squares = (_at(bias, first_input) ** 2 for bias in (self.bias, self.shifted_bias))
+        return abs(self.var) + jnp.maximum(*squares)
+
+
+def _at(
+    bias: Float[Array, "octaves q 1+m"], first_input: Float[Array, " m"]
+) -> Float[Array, "octaves q"]:
+    return bias[..., 0] + bias[..., 1:] @ first_input
+
+
+def at_steps(table: Float[Array, "octaves q"], steps: Int[Array, " T"]) -> Float[Array, "T q"]:
+    """Interpolate a start-up table. A straight line lies above a smooth decay."""
+    octave = jnp.minimum(jnp.iinfo(steps.dtype).bits - jax.lax.clz(steps), len(table) - 2)
+    first = (1 << octave) >> 1
+    way = jnp.minimum((steps - first) / jnp.maximum(first, 1), 1).astype(table.dtype)[:, None]
+    return table[octave] * (1 - way) + table[octave + 1] * way

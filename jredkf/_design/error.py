@@ -3,52 +3,60 @@
 The optimal filter's error is independent of the readings, and so of any filter's output.
 Hence: error = optimal error + variance of the difference between the two estimates. That
 difference is driven by the p innovations alone, and is never negative.
+
+The filter is a linear system fed by the readings, and they come from the optimal filter's own model
+(see `OptimalFilter`). So the difference is the output of two systems in cascade, and its variance,
+the excess, is one Gramian. No two large variances are subtracted.
 """
 
+from typing import TYPE_CHECKING
+
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._linalg.doubling import solve_stein
 from .._linalg.gramian import Cascade, cascade_variance
 from .._linalg.matrices import epsilon, largest, power_of_two, row_dots
 from .._linalg.recurrence import System
-from .._runtime.tracing import namespace, on_host
-from .optimal import OptimalFilter
+
+if TYPE_CHECKING:
+    from .method import OptimalFilter
 
 
-def excess_variance(optimal: OptimalFilter, filt: System) -> Float[Array, " q"]:
+def excess_variance(optimal: "OptimalFilter", filt: System) -> Float[Array, " q"]:
     """Of the filter `filt`, from [y, u] to the targets. Infinite if it loses an unstable mode."""
     plant, k, p = optimal.plant, optimal.plant.unstable, len(optimal.sensor_gain)
-    gain, direct = filt.B[:, :p], filt.D[:, :p]
+    gain, direct = filt.B[:, :p], filt.D[:, :p]  # from the readings
     C, L, K = plant.model.C[:, k:], plant.targets[:, k:], optimal.innovation_gain
     follow, lost = _following(optimal, filt)
 
     # The optimal filter's stable states, and then the filter's own less their drift.
+    # With x̂ the former, s the latter and e the whitened innovation:
+    #     x̂⁺ = A x̂ + K e        s⁺ = coupling x̂ + filt.A s + own_gain e
     coupling, own_gain = gain @ C, gain @ optimal.sensor_gain - follow @ K[:k]
-    scale = power_of_two(jnp.maximum(largest(coupling), largest(filt.A)))
+    scale = power_of_two(jnp.maximum(largest(coupling), largest(filt.A)))  # of s, for the solver
     cascade = Cascade(plant.model.A[k:, k:], K[k:], coupling / scale, filt.A, own_gain / scale)
     from_past = cascade_variance(cascade, L, C, -jnp.hstack([direct, filt.C * scale]))
+    # The difference of the estimates is (L - direct C) x̂ - filt.C s + at_once e.
     at_once = optimal.target_gain - direct @ optimal.sensor_gain
     return jnp.where(lost, jnp.inf, from_past + row_dots(at_once, at_once))
 
 
-def error_ratio(optimal: OptimalFilter, excess: Float[Array, "*k q"]) -> Float[Array, "*k"]:
-    """The mean squared error over the optimal one. Infinite if only that is zero."""
-    total, least = on_host((excess.sum(axis=-1), optimal.total_error))
-    with np.errstate(divide="ignore"):
-        return 1 + total / namespace(total, least).where(total == 0, 1, least)
-
-
-def relative_to_drift(optimal: OptimalFilter, filt: System) -> System:
+def relative_to_drift(optimal: "OptimalFilter", filt: System) -> System:
     """The filter whose state is this one's, less what follows the plant's unstable modes."""
     k, p = optimal.plant.unstable, len(optimal.sensor_gain)
     drift = _following(optimal, filt)[0] @ optimal.plant.model.B[:k]
     return filt._replace(B=filt.B.at[:, p:].add(-drift))
 
 
+def error_ratio(optimal: "OptimalFilter", excess: Float[Array, "*k q"]) -> Float[Array, "*k"]:
+    """The mean squared error over the optimal one. Infinite if only that is zero."""
+    total = excess.sum(axis=-1)
+    return 1 + total / jnp.where(total == 0, 1, optimal.total_error)
+
+
 def _following(
-    optimal: OptimalFilter, filt: System
+    optimal: "OptimalFilter", filt: System
 ) -> tuple[Float[Array, "r k"], Bool[Array, " q"]]:
     """The filter's state drifts along with the k unstable modes, as this matrix times theirs.
 
@@ -64,6 +72,7 @@ def _following(
         plant.targets[:, :k],
     )
     gain, direct = filt.B[:, :p], filt.D[:, :p]
+    # follow A = filt.A follow + gain C, for the unstable modes' A and C.
     follow = solve_stein(filt.A, inverse, gain @ C @ inverse)
     leak = L - direct @ C - filt.C @ follow
     terms = abs(L) + abs(direct) @ abs(C) + abs(filt.C) @ abs(follow)

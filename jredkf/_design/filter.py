@@ -1,64 +1,40 @@
-"""A reduced filter: a small model, a way to read the targets off it, and its true error."""
+"""A reduced filter: what it holds, and how it runs.
 
-import dataclasses
-from typing import Any, NamedTuple
+Every use of one, on a whole log, live or in an ensemble, is `prepared`, `start` and then `advance`.
+"""
+
+from typing import NamedTuple
 
 import jax
-import numpy as np
+import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._kalman.schedule import Steps
-from .._kalman.step import Gains
-from .._kalman.stepwise import Update
-from .._linalg.matrices import applied, row_dots
+from .._kalman import run
+from .._kalman.covariances import variance_floor
+from .._kalman.run import Chunk, Filter, Results, prior_belief
+from .._kalman.steady import SteadyState, observer
+from .._kalman.step import Belief
+from .._linalg.matrices import epsilon, row_dots
 from .._linalg.recurrence import System
-from .._model.names import HasPorts, Labels, name_lines, named, names_of, shortened
-from .._model.noise import noise_terms
-from .._model.sparse import SparseStateSpace
-from .._model.statespace import StateSpace, check_same_clock, derived, first_states
-from .._runtime.records import member, record
-from .._runtime.terminal import aligned
-from .._runtime.tracing import is_concrete, on_device, on_host
-from .bars import Calibration, TrueVariance
-from .start_up import StartUp
+from .._model.noise import noise_terms, stationary_covariance, with_noise_on_states
+from .._model.plant import Changes, Plant, Readout, Rows
+from .._model.statespace import StateSpace, derived, first_states
+from .._runtime.kernel import kernel
+from .._runtime.records import record, static
+from .._runtime.transforms import all_finite, choose, in_any_member, nan_unless
+from .bars import Calibration, StartUp, TrueVariance, Widening, at_steps
 
 PUBLISHED = ("truncation", "spa")  # methods that reduce the plant, and not its optimal filter
-
-
-class Readout(NamedTuple):
-    """targets = C s + D u + η, where the noise η is correlated with the sensor noise."""
-
-    C: Float[Array, "q r"]
-    D: Float[Array, "q m"]
-    with_sensors: Float[Array, "q p"]
-    noise_var: Float[Array, " q"]
-
-    def mean(self, gains: Gains, update: Update) -> Float[Array, " q"]:
-        noise = self.with_sensors @ applied(gains.whitener.T, update.white)
-        return self.C @ update.filtered_mean(gains) + self.D @ update.u + noise
-
-    def own_variance(self, step: Steps) -> Float[Array, " q"]:
-        """The small model's opinion of its error."""
-        shared = self.with_sensors @ step.gains.whitener.T
-        learnt = row_dots(2 * self.C @ step.gains.filter + shared, shared)
-        return row_dots(self.C @ step.cov, self.C) + self.noise_var - learnt
+FORGOTTEN = 0.05  # of the settled error; it moves a 95 % interval's coverage by half a point
+LONGEST = 2048  # steps of the exact start: a second or two at the largest size
 
 
 class SmallFilter(NamedTuple):
-    """A filter's small matrices. It is also the `Recorder` that gives the estimates."""
-
-    model: StateSpace
-    readout: Readout
+    model: StateSpace  # whose Kalman filter it is
+    readout: Readout  # of the targets
     steady: System  # the settled filter, from [y, u] to the targets
     variances: TrueVariance
     error_ratio: Float[Array, ""]
-
-    def means(self, gains: Gains, update: Update) -> tuple[Float[Array, " q"]]:
-        return (self.readout.mean(gains, update),)
-
-    def spreads(self, step: Steps) -> tuple[Float[Array, " q"]]:
-        own = self.readout.own_variance(step)
-        return (self.variances.at(own, step.gains.precisions == 0),)
 
     def first_states(self, r: int) -> "SmallFilter":
         """Without the idle states that pad it."""
@@ -69,190 +45,172 @@ class SmallFilter(NamedTuple):
         return self._replace(model=model, readout=readout, steady=System(A[s, s], B[s], C[:, s], D))
 
 
-class ExactStart(NamedTuple):
-    """The condensed plant, whose own filter gives the estimates while the prior still matters."""
-
-    model: StateSpace
-    targets: Float[Array, "q n"]
-    feedthrough: Float[Array, "q m"]  # from the inputs to the targets
-
-
 @record
-class ReducedFilter(HasPorts):
-    """A small Kalman filter for a large plant. Made by `reduced_filter`, run by `estimate`.
-
-    `order_sweep` makes a batch of them, padded with idle states. Its `[i]` takes one out.
-    """
-
-    _small: SmallFilter
-    _start_up: StartUp
-    _exact: ExactStart | None
-    _order: Int[Array, ""]
-    targets: Any  # the estimates are of targets @ x: a (q, n) array, or else `SparseRows`
-    method: str = dataclasses.field(metadata={"static": True})
-    _unstable: int = dataclasses.field(metadata={"static": True})
-    _knows_input: bool = dataclasses.field(metadata={"static": True})
-    _calibration: Calibration | None = None
-
-    @property
-    def order(self) -> Any:
-        """The number of states in the filter; an array for a batch."""
-        plain = is_concrete(self._order) and not self._order.ndim
-        return int(self._order) if plain else self._order
-
-    @property
-    def error_ratio(self) -> Float[Array, ""]:
-        """Its steady mean squared error on the design model, over the full filter's."""
-        return self._small.error_ratio
-
-    @property
-    def dt(self) -> float:
-        return self._small.model.dt
-
-    @property
-    def target_names(self) -> Labels:
-        return names_of(self).states
-
-    @property
-    def widening(self) -> Float[Array, " q"] | None:
-        """The factor that `calibrate` put on each settled error bar; None without that."""
-        return (
-            None if self._calibration is None else on_host(self._calibration.filtered.factor) ** 0.5
-        )
-
-    def summary(self) -> str:
-        """The design, what it costs, and the targets' settled error bars."""
-        if self._order.ndim:
-            ratios = zip(*on_host((self._order, self.error_ratio)), strict=True)
-            rows = {f"order {order}": f"{ratio:.4f}" for order, ratio in ratios}
-            return aligned(
-                {"method": self.method, "": "mean squared error / the full filter's"} | rows
-            )
-        model, var = self._small.model, np.asarray(self._small.variances.true)[0]
-        var = var if self._calibration is None else self._calibration.filtered(var)
-        labels = self.target_names or [f"target{row}" for row in range(len(var))]
-        bars = [f"{label} {value**0.5:.3g}" for label, value in zip(labels, var, strict=True)]
-        return aligned(
-            design_rows(self)
-            | {
-                "reads": f"{model.n_outputs} sensors, {model.n_inputs} inputs, every {self.dt:g}",
-                "deviations": shortened(bars),
-                "bars": widening_words(self.widening),
-            }
-        )
-
-    def __getitem__(self, index: int) -> "ReducedFilter":
-        if not self._order.ndim:
-            raise TypeError("This is one filter, not a batch.")
-        return named(member(self, index, lambda one: trimmed(one, one.order)), names_of(self))
-
-    def __repr__(self) -> str:
-        if not isinstance(self._order, jax.Array):
-            return object.__repr__(self)
-        design = f"order={self.order}, method={self.method!r}"
-        return f"ReducedFilter({design}, error_ratio={self.error_ratio})" + name_lines(
-            self, "targets"
-        )
-
-
-def design_rows(filt: ReducedFilter) -> dict[str, str]:
-    return {
-        "order": f"{filt.order} of {filt.targets.shape[-1]} states ({filt.method})",
-        "error": f"{float(filt.error_ratio):.4f} times the full filter's mean squared error",
-    }
-
-
-def widening_words(widening: Any) -> str:
-    if widening is None:
-        return "the model's own"
-    if (widening == 1).all():
-        return "the model's own, since the log shows no need to widen them"
-    least, most = (f"{value:.2f}" for value in (widening.min(), widening.max()))
-    span = least if least == most else f"{least} to {most}"
-    return f"widened {span} times for the misfit in the log"
-
-
-class Contents(NamedTuple):
-    """A filter's fields, for the rest of the package. To users they are private."""
+class Design:
+    """All of a `ReducedFilter` that runs. Every array may have a leading axis, for a sweep."""
 
     small: SmallFilter
     start_up: StartUp
-    exact: ExactStart | None
+    exact: Plant | None  # the condensed plant, whose own filter gives the first estimates
     order: Int[Array, ""]
-    targets: Float[Array, "q n"]
-    method: str
-    unstable: int
-    knows_input: bool
-    calibration: Calibration | None
+    method: str = static()
+    unstable: int = static()
+    knows_input: bool = static()
+    calibration: Calibration | None = None
+    changes: Changes | None = None  # of a calibrated model that varies, for each row of its log
 
 
-def contents(filt: ReducedFilter) -> Contents:
-    return Contents(*(getattr(filt, field.name) for field in dataclasses.fields(filt)))
+class Memory(NamedTuple):
+    """What a reduced filter needs to go on from where it stopped."""
+
+    belief: Belief
+    exact_belief: Belief | None
+    steps: Int[Array, ""]
+    readings: Float[Array, ""]  # so far. Only readings make a filter forget its prior.
+    first_input: Float[Array, " m"]
 
 
-def with_calibration(filt: ReducedFilter, calibration: Calibration) -> ReducedFilter:
-    """A reduced filter settles a little above the exact one, for which the factors were found."""
-    own = np.maximum(calibration.filtered.settled_var, np.asarray(filt._small.variances.true)[0])
-    calibration = calibration._replace(filtered=calibration.filtered._replace(settled_var=own))
-    calibration = jax.tree.map(lambda x: x.astype(filt._small.model.A.dtype), calibration)
-    return named(dataclasses.replace(filt, _calibration=on_device(calibration)), names_of(filt))
+class Filters(NamedTuple):
+    """A design that is ready to run, from some memory."""
+
+    small: Filter
+    exact: Filter | None
+    exact_readings: Int[Array, ""]  # for which the exact filter gives the estimates
+    start_up: Float[Array, "octaves q"]
+    widening: Widening | None
+    memory: Memory
 
 
-def without_exact_start(filt: ReducedFilter) -> ReducedFilter:
-    return named(dataclasses.replace(filt, _exact=None), names_of(filt))
+class State(NamedTuple):
+    small: run.State
+    exact: run.State | None
+    readings: Float[Array, ""]
 
 
-def exact_model(filt: ReducedFilter) -> ExactStart | None:
-    """The condensed plant, if the filter holds it."""
-    small = filt._small
-    return ExactStart(small.model, *small.readout[:2]) if filt.method == "exact" else filt._exact
+@kernel(optimise=False)
+def fresh_memory(design: Design) -> Memory:
+    model, exact = design.small.model, None
+    if design.exact is not None:
+        large = design.exact.model
+        exact = Belief.of(large.x0, stationary_covariance(large) if large.P0 is None else large.P0)
+    none = jnp.zeros((), int), jnp.zeros((), model.A.dtype), jnp.zeros_like(model.B.sum(axis=0))
+    return Memory(prior_belief(model), exact, *none)
 
 
-def is_batch(filt: Any) -> bool:
-    return isinstance(filt, ReducedFilter) and filt._order.ndim > 0
-
-
-def shared_targets(filt: ReducedFilter) -> Float[Array, "q n"]:
-    """Those of one filter, or of every filter in a batch."""
-    return jax.tree.map(lambda x: x[0], on_host(filt.targets)) if is_batch(filt) else filt.targets
-
-
-def trimmed(filt: ReducedFilter, order: int) -> ReducedFilter:
-    """Without the idle states that pad it."""
-    if filt._small.model.n_states == order:
-        return filt
-    return dataclasses.replace(filt, _small=filt._small.first_states(order))
-
-
-def check_filter(filt: Any) -> None:
-    if not isinstance(filt, ReducedFilter):
-        raise TypeError(
-            f"filt must come from jredkf.reduced_filter; got {type(filt).__name__}. "
-            "To filter with a model at full order, call jredkf.kalman_filter."
-        )
-    if filt._order.ndim > 1:
-        raise ValueError("filt is a batch of batches; use jax.vmap over it.")
-
-
-def check_fits(model: Any, filt: Any) -> None:
-    """A plant must have the sizes and the sample time of the filter's design model."""
-    if isinstance(filt, StateSpace | SparseStateSpace):
-        own: Any = filt
-        n = filt.n_states
-    else:
-        check_filter(filt)
-        own, n = filt._small.model, filt.targets.shape[-1]
-    found, needed = (
-        (model.n_states, model.n_inputs, model.n_outputs),
-        (n, own.n_inputs, own.n_outputs),
+@kernel("period", optimise=False)
+def prepared(design: Design, memory: Memory | None, u: Float[Array, " m"], period: int) -> Filters:
+    """For rows that begin with the input `u`. `period` is as in `Filter`."""
+    memory = memory or fresh_memory(design)
+    memory = memory._replace(first_input=jnp.where(memory.steps == 0, u, memory.first_input))
+    model, readout, _, variances, _ = design.small
+    floor = 0 * model.x0  # its states are well conditioned, unless they are a varying model's own
+    if design.changes:
+        floor = variance_floor(model.A, model.dt == 0)
+    elif design.method in ("innovations", "optimal"):
+        # An innovations model's state becomes known exactly, so its variance ends as round-off.
+        floor = jnp.diag(noise_terms(model)[0])
+    belief = nan_unless(all_finite(model), memory.belief)
+    small, exact = Filter(Plant(model, readout), belief, floor, variances, period=period), None
+    if design.exact is not None and memory.exact_belief is not None:
+        exact = Filter(design.exact, memory.exact_belief, 0 * design.exact.model.x0)
+    return Filters(
+        small,
+        exact,
+        _exact_readings(design, memory.first_input),
+        design.start_up.table(memory.first_input),
+        None if design.calibration is None else design.calibration.filtered,
+        memory,
     )
-    if found != needed:
-        raise ValueError(
-            f"model has (states, inputs, outputs) = {found} but the filter needs {needed}."
-        )
-    check_same_clock(model, own)
 
 
-def check_single(filt: ReducedFilter) -> None:
-    if filt._order.ndim:
-        raise ValueError("filt is a batch of filters. Take one out with [i], or use jax.vmap.")
+def start(filters: Filters) -> State:
+    exact = None if filters.exact is None else run.start(filters.exact)
+    return State(run.start(filters.small), exact, filters.memory.readings)
+
+
+def advance(filters: Filters, state: State, chunk: Chunk) -> tuple[State, Results]:
+    """The targets' means, and their true variances on the plant."""
+    steps = filters.memory.steps + state.small.steps + jnp.arange(len(chunk.seen))
+    small, found = run.advance(filters.small, state.small, chunk)
+    found["var"] += at_steps(filters.start_up, steps)
+
+    state = state._replace(small=small)
+    if filters.exact is not None:
+        early = chunk.cut(0, min(len(steps), LONGEST), chunk.count)
+        state, found = _with_exact_start(filters, state, early, steps[:LONGEST], found)
+    if filters.widening is not None:
+        found["var"] = filters.widening(found["var"])
+    return state, found
+
+
+def _with_exact_start(
+    filters: Filters, state: State, chunk: Chunk, steps: Int[Array, " T"], small: Results
+) -> tuple[State, Results]:
+    """The exact filter's results in place of the `small` one's, while it is their turn."""
+    counted = jnp.arange(len(steps)) < chunk.count
+    readings = (chunk.seen.sum(axis=1) * counted).astype(state.readings.dtype)
+    before = state.readings + jnp.cumsum(readings) - readings
+    wanted = (before < filters.exact_readings) & (steps < LONGEST) & counted
+
+    def replaced() -> tuple[run.State, Results]:
+        assert filters.exact is not None and state.exact is not None
+        rows = chunk._replace(count=in_any_member(wanted.sum()))
+        later, exact = run.advance(filters.exact, state.exact, rows)
+        return later, choose(wanted[:, None], exact, first)
+
+    first = {name: rows[: len(steps)] for name, rows in small.items()}
+    exact, first = jax.lax.cond(in_any_member(wanted[0]), replaced, lambda: (state.exact, first))
+    found = {name: rows.at[: len(steps)].set(first[name]) for name, rows in small.items()}
+    return State(state.small, exact, state.readings + readings.sum()), found
+
+
+def memory_after(filters: Filters, state: State) -> Memory:
+    exact = filters.memory.exact_belief if state.exact is None else state.exact.belief
+    steps = filters.memory.steps + state.small.steps
+    return Memory(state.small.belief, exact, steps, state.readings, filters.memory.first_input)
+
+
+def _exact_readings(design: Design, first_input: Float[Array, " m"]) -> Int[Array, ""]:
+    """How many readings it takes until the small filter's start-up costs little in any target."""
+    cost, settled = design.start_up.envelope(first_input), design.small.variances.true[0]
+    shares = jnp.max(cost / (FORGOTTEN * (settled + epsilon(cost) ** 0.5 * cost.max())), axis=1)
+    shares = jax.lax.stop_gradient(jnp.append(jnp.nan_to_num(shares), 0))
+    last = jnp.max(jnp.where(shares > 1, jnp.arange(len(shares)), -1))
+    # The table is at steps 0, 1, 2, 4, ..., and the cost falls geometrically between them.
+    before, after = jnp.log(shares[last]), jnp.log(jnp.maximum(shares[last + 1], epsilon(cost)))
+    steps = jnp.ceil(2.0 ** (last - 1) * (1 + before / (before - after)))
+    return (
+        jnp.where(last < 0, 0, jnp.clip(steps, 1, LONGEST)).astype(int)
+        * design.small.model.n_outputs
+    )
+
+
+def expected_readings(design: Design, memory: Memory, row: Rows) -> tuple[Array, Array]:
+    """The mean and variance of a row's readings, by whichever filter gives its estimate."""
+
+    def by(filt: Filter) -> tuple[Array, Array]:
+        sensors, (x, (_, P)) = Readout.of_sensors(filt.plant.at(row.changes)), filt.prior
+        return sensors.mean(x, row.u), row_dots(sensors.C @ P, sensors.C) + sensors.noise_var
+
+    filters = prepared(design, memory, row.u, 0)
+    if filters.exact is None:
+        return by(filters.small)
+    starting = (memory.steps < LONGEST) & (memory.readings < filters.exact_readings)
+    return choose(starting, by(filters.exact), by(filters.small))
+
+
+@kernel("unstable", optimise=False)
+def exact_design(
+    plant: Plant, changes: Changes, typical: StateSpace, steady: SteadyState, unstable: int
+) -> Design:
+    """A small plant's own Kalman filter. `steady` is that of its `typical` constant model."""
+    model, L = plant.model, plant.targets.C
+    var = jnp.maximum(row_dots(L @ steady.filtered_cov, L), 0)
+    readout = Readout(L, 0 * L @ model.B, 0 * L @ model.C.T, 0 * var)
+    settled = observer(typical, steady.predictor_gain, L @ steady.filter_gain, L, readout.D)
+    same = jnp.tile(var, (model.n_outputs + 2, 1))  # its own opinion is true, at every pattern
+    model = model if changes else with_noise_on_states(model)
+    small = SmallFilter(model, readout, settled, TrueVariance(same, same), jnp.ones((), L.dtype))
+    no_bias = jnp.zeros((2, len(L), 1 + model.n_inputs), L.dtype)
+    start_up, order = StartUp(no_bias[..., 0], no_bias, no_bias), jnp.asarray(model.n_states, int)
+    return Design(small, start_up, None, order, "exact", unstable, True, None, changes or None)

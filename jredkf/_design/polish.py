@@ -12,14 +12,13 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
 
+from .._linalg.covariance import thin_factor
+from .._model.plant import Readout
 from .._model.statespace import derived
 from .._runtime.kernel import one_thread
 from .._runtime.terminal import Progress
-from .._runtime.tracing import is_outermost, on_device, on_host
-from .candidates import DesignProblem, Explicit
 from .descent import Analysis, Observer, Source, descend_observer
-from .filter import Readout
-from .selection import Selection, best_of, best_variants, sized_for, smallest_order
+from .method import Explicit, Problem, Selection, best_of, best_variants
 
 _AS_GOOD_AS_OPTIMAL = 1 + 1e-6  # the tolerance of condensing
 _MOST_DESCENTS = 4  # from one start
@@ -32,27 +31,24 @@ Matrix = Float[np.ndarray | Array, "_ _"]
 
 
 def polished(
-    problem: DesignProblem, orders: list[int], tol: float, progress: Progress
-) -> tuple[DesignProblem, Selection]:
-    """At each of `orders` or, if there are none, at the least one within `tol`."""
-    if not is_outermost(problem[:3]):
-        raise ValueError("method='optimal' searches, so it cannot run under jit, vmap or grad.")
-    top = max(orders) if orders else int(smallest_order(problem, tol, progress)[1].choices.order[0])
-    problem, chosen = sized_for(problem, [top]), {}
+    problem: Problem, top: int, orders: list[int], tol: float, progress: Progress
+) -> Selection:
+    """At each of `orders` or, if there are none, at the least one up to `top` within `tol`."""
+    chosen = {}
     with one_thread():
         for order, best in _upwards(problem, top, progress):
             chosen[order] = best
             if not orders and best.ratios[0] <= 1 + tol:
                 break
     picked = [chosen[each] for each in orders or [order]]
-    return problem, jax.tree.map(lambda *members: np.concatenate(members), *picked)
+    return jax.tree.map(lambda *members: np.concatenate(members), *picked)
 
 
 class Frame:
     """The optimal filter's model in balanced states, with whitened readings."""
 
-    def __init__(self, problem: DesignProblem) -> None:
-        optimal, ranks = on_host((problem.optimal, problem.balancings.open_loop))
+    def __init__(self, problem: Problem) -> None:
+        optimal, ranks = jax.device_get((problem.optimal, problem.balancings.open_loop))
         self.optimal, self.k = optimal, optimal.plant.unstable
         model, L, s = optimal.plant.model, optimal.plant.targets, slice(self.k, None)
         wanted = max(int(np.sum(ranks.values > _NEGLIGIBLE)), problem.size + 8)
@@ -93,7 +89,7 @@ class Frame:
             *(C[:, :k], targets[:, :k]),
         )
         self.host = Source._make(np.asarray(M, model.A.dtype) for M in parts)
-        self.source = on_device(self.host)
+        self.source = jax.device_put(self.host)
 
     def observer(self, small: Explicit, gain: Any) -> Observer:
         """Of a candidate, whose steady predictor gain is given."""
@@ -107,10 +103,10 @@ class Frame:
         """The small model whose Kalman filter is the observer, with its best readout."""
         optimal, k, r = self.optimal, self.k, len(observer.A)
         plant, L, V = optimal.plant.model, optimal.plant.targets, optimal.sensor_gain
-        root = np.linalg.cholesky(found.moment(found.innovation, found.innovation))
-        C, noise, sensor_noise = V @ observer.C, observer.gain @ root, V @ root
+        factor = np.linalg.cholesky(found.moment(found.innovation, found.innovation))
+        C, noise, sensor_noise = V @ observer.C, observer.gain @ factor, V @ factor
         of_states, direct = np.split(self.expand @ found.readout, [r], axis=1)
-        of_states[:, :k], direct = L[:, :k], direct @ root
+        of_states[:, :k], direct = L[:, :k], direct @ factor
 
         project, rest = self._projection(observer, found)
         B = rest - observer.A @ rest
@@ -147,16 +143,14 @@ class Frame:
         ), stable @ self.at_rest
 
 
-def _upwards(
-    problem: DesignProblem, top: int, progress: Progress
-) -> Iterator[tuple[int, Selection]]:
+def _upwards(problem: Problem, top: int, progress: Progress) -> Iterator[tuple[int, Selection]]:
     frame, best = Frame(problem), None
     below: dict[int, Polished] = {}
     for order in range(max(frame.k, 1), top + 1):
         progress(f"polishing order {order} of {top}")
-        default = best_variants(problem, [order], 1)
+        default = best_variants(problem, [order])
         found = jax.tree.map(lambda x: x[0], default.candidates)
-        like = Explicit(np.asarray(order), default.choices.present[0], *found[:3])  # type: ignore[arg-type]
+        like = Explicit(np.asarray(order), default.choices.present[0], *found[1:4])  # type: ignore[arg-type]
         rivals = [like]
         if best is not None:  # with an idle state more, so that the error cannot rise
             rivals.append(jax.tree.map(lambda x: x[0], best.choices)._replace(order=like.order))
@@ -174,7 +168,7 @@ def _upwards(
         rivals = jax.tree.map(
             lambda first, *rest: np.stack([first, *rest]).astype(first.dtype), *rivals
         )
-        yield order, (best := best_of(problem, rivals, 1, filters=1))
+        yield order, (best := best_of(problem, rivals, 1))
 
 
 def _excess(found: Analysis) -> float:
@@ -186,7 +180,7 @@ def _descended(frame: Frame, start: Any, like: Explicit) -> Polished | None:
     best: Polished | None = None
     start = Observer(*(M.astype(like.project.dtype) for M in start[:4]), start.free)  # type: ignore[call-arg]
     for _ in range(_MOST_DESCENTS):
-        end = on_host(descend_observer(frame.source, start))
+        end = jax.device_get(descend_observer(frame.source, start))
         excess, before = _excess(end[1]), np.inf if best is None else _excess(best[1])
         best, start = end if excess < before else best, end[0]
         if not 0 < excess < _WORTH_ANOTHER * before:
@@ -204,10 +198,10 @@ def _grown(frame: Frame, observer: Any, found: Any, more: int) -> Observer:
     for _ in source.powers:
         seen, power = seen + power.T @ seen @ power, power @ power
         power[abs(power) < 1e-100] = 0
-    values, vectors = np.linalg.eigh(found.cov[: n + r, : n + r])
-    root = vectors * np.sqrt(np.maximum(values, 0))
-    squares, directions = np.linalg.eigh(root.T @ seen @ root)
-    T = root @ directions[:, -more:]
+    factor = thin_factor(found.cov[: n + r, : n + r])
+    factor = np.pad(factor, ((0, 0), (0, more)))
+    squares, directions = np.linalg.eigh(factor.T @ seen @ factor)
+    T = factor @ directions[:, -more:]
     W = T.T @ seen / np.maximum(squares[-more:, None], np.finfo(float).tiny)
 
     own = W @ A @ T
@@ -223,7 +217,7 @@ def _grown(frame: Frame, observer: Any, found: Any, more: int) -> Observer:
 
 
 def _autoregression(u: Any, at_rest: Matrix) -> tuple[Matrix, Matrix]:
-    """The Yule-Walker model of the record's changes: weights on earlier ones, and a noise root."""
+    """The Yule-Walker model of the record's changes: weights on earlier ones, and its noise."""
     m = at_rest.shape[1]
     if (
         u is None
@@ -237,9 +231,9 @@ def _autoregression(u: Any, at_rest: Matrix) -> tuple[Matrix, Matrix]:
     joint = np.block([[lagged[j - i] if j >= i else lagged[i - j].T for j in span] for i in span])
     joint += 1e-8 * np.eye(len(joint))  # inputs may be constant, or copies of each other
     weights = np.linalg.solve(joint[m:, m:], joint[m:, :m]).T
-    root = np.linalg.cholesky(joint[:m, :m] - weights @ joint[m:, :m])
+    factor = np.linalg.cholesky(joint[:m, :m] - weights @ joint[m:, :m])
     inverse = np.tile((sizes > 0) / np.where(sizes > 0, sizes, 1), _LAGS)
-    return sizes[:, None] * weights * inverse, sizes[:, None] * root
+    return sizes[:, None] * weights * inverse, sizes[:, None] * factor
 
 
 def _doubled(A: Any, Q: Matrix, loop: Matrix) -> tuple[Any, Matrix]:

@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from .._design.filter import ReducedFilter, check_filter, is_batch, without_exact_start
+from .._api.reduced import ReducedFilter, check_filter, check_settles, is_batch, with_design
 from .._files.atomic import check_destination, replacing
 from .._runtime.terminal import aligned
 from .fmu import fmu
@@ -73,7 +73,7 @@ def export_filter(
     """
     path, is_fmu = Path(path), Path(path).suffix.lower() == ".fmu"
     name = _checked_name(path, filt, self_test, source_only)
-    filt = filt if exact_start and not fixed_gain else without_exact_start(filt)
+    filt = filt if exact_start and not fixed_gain else with_design(filt, exact=None)
     filters = filters_of(filt)
     context = context_for(filt, name, filters, bool(float32), bool(fixed_gain))
 
@@ -110,6 +110,7 @@ def export_filter(
 def _checked_name(path: Path, filt: Any, self_test: bool, source_only: bool) -> str:
     """The prefix of the C's names."""
     check_filter(filt)
+    check_settles(filt)
     if is_batch(filt):
         raise ValueError(
             "This is a sweep of filters. Take one out, as sweep[0], and save or export that."

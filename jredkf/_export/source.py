@@ -9,11 +9,17 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from .._api.estimate import estimate
-from .._design.exact_start import FORGOTTEN, LONGEST
-from .._design.filter import ReducedFilter, contents, design_rows, widening_words
+from .._api.reduced import (
+    ReducedFilter,
+    design_of,
+    design_rows,
+    estimate,
+    settled_var,
+    widening_words,
+)
+from .._design.filter import FORGOTTEN, LONGEST
 from .._runtime.terminal import printable
-from .tables import Tables, settled_var
+from .tables import Tables
 
 _TEST_STEPS = 200
 
@@ -79,7 +85,7 @@ def context_for(
     filt: ReducedFilter, name: str, filters: dict[str, Tables], single: bool, fixed: bool
 ) -> dict[str, Any]:
     """All that the templates read."""
-    parts = contents(filt)
+    parts = design_of(filt)
     model, n = parts.small.model, filters["small"].n
     (p, m), q = model.D.shape, len(filters["small"].targets)
     var, bias, shifted = (np.asarray(M, float) for M in parts.start_up)
@@ -99,7 +105,7 @@ def context_for(
         "targets": filt.target_names or _target_labels(filt, q),
         "design": design_rows(filt) | {"bars": widening_words(filt.widening)},
         "filters": filters,
-        "triangles": {key: rows.root[np.tril_indices(rows.n)] for key, rows in filters.items()},
+        "triangles": {key: rows.factor[np.tril_indices(rows.n)] for key, rows in filters.items()},
         "anchors": None if filt.method == "exact" else {"own": own, "true": true},
         "start_up": start_up[: 2 + np.flatnonzero(start_up.any(axis=(1, 2))).max(initial=0)],
         "last_octave": len(start_up) - 2,

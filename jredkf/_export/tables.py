@@ -6,11 +6,12 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
-from .._design.filter import Readout, ReducedFilter, contents
+from .._api.reduced import ReducedFilter, design_of, settled_var
+from .._linalg.covariance import thin_factor
 from .._model.noise import prior_covariance
+from .._model.plant import Readout
 from .._model.statespace import StateSpace
 from .._runtime.kernel import kernel
-from .._runtime.tracing import on_host
 
 Matrix = Float[np.ndarray, "_ _"]
 _prior_covariance = kernel(optimise=False)(prior_covariance)
@@ -27,7 +28,7 @@ class Tables(NamedTuple):
     states: Matrix
     rest_var: Float[np.ndarray, " q"]  # of the targets, from noise that no sensor shares
     x0: Float[np.ndarray, " n"]
-    root: Matrix  # of P0, lower triangular
+    factor: Matrix  # of P0, lower triangular
     noises: int
 
     @property
@@ -60,46 +61,32 @@ def as_rows(model: StateSpace, readout: Readout) -> Tables:
     )
     n = 1 + np.flatnonzero(np.vstack([A, C, L]).any(axis=0)).max(initial=0)  # the rest are idle
     G, S = G[:n], G[:n] @ S
-    into_sensors, into_states = np.split(_root(np.block([[R, S.T], [S, G @ Q @ G.T]])), [len(R)])
+    into_sensors, into_states = np.split(
+        thin_factor(np.block([[R, S.T], [S, G @ Q @ G.T]])), [len(R)]
+    )
     sizes = np.linalg.norm(into_sensors, axis=1)
     sizes = np.where(sizes > 0, sizes, 1)
     into_targets = shared / sizes @ np.linalg.pinv(into_sensors / sizes[:, None]).T
-    root = _root(P0[:n, :n])
+    factor = thin_factor(P0[:n, :n])
     return Tables(
         np.hstack([C[:, :n], D, into_sensors]),
         np.hstack([L[:, :n], M, into_targets]),
         np.hstack([A[:n, :n], B[:n], into_states]),
         var - np.sum(into_targets**2, axis=1),
         x0[:n],
-        np.transpose(np.linalg.qr(np.pad(root, ((0, 0), (0, int(n)))).T, mode="r")),
+        np.transpose(np.linalg.qr(np.pad(factor, ((0, 0), (0, int(n)))).T, mode="r")),
         into_states.shape[1],
     )
 
 
-def _root(M: Matrix) -> Matrix:
-    """With as few columns as its rank, since each costs the C time."""
-    scale = np.sqrt(np.where(np.diag(M) > 0, np.diag(M), 1))
-    values, vectors = np.linalg.eigh(M / np.outer(scale, scale))
-    kept = values > 16 * len(M) * np.finfo(float).eps
-    return scale[:, None] * vectors[:, kept] * np.sqrt(values[kept])
-
-
 def filters_of(filt: ReducedFilter) -> dict[str, Tables]:
     """The small filter and, if there is one, the exact one of the start."""
-    small, _, exact, *_ = contents(filt)
+    small, exact = design_of(filt).small, design_of(filt).exact
     found = {"small": as_rows(small.model, small.readout)}
     if exact is not None:
         nothing = (0 * np.asarray(M) for M in small.readout[2:])
-        found["exact"] = as_rows(
-            exact.model, Readout._make((exact.targets, exact.feedthrough, *nothing))
-        )
+        found["exact"] = as_rows(exact.model, Readout._make((*exact.targets[:2], *nothing)))
     return found
-
-
-def settled_var(filt: ReducedFilter) -> Float[np.ndarray, " q"]:
-    parts = contents(filt)
-    var = on_host(parts.small.variances.true)[0]
-    return np.asarray(var if parts.calibration is None else parts.calibration.filtered(var), float)
 
 
 class Precision(NamedTuple):
@@ -128,12 +115,12 @@ def single_precision(filt: ReducedFilter, small: Tables) -> Precision:
 
     The states are as large as their prior allows, and as their rest under the inputs.
     """
-    F, gain, C, direct = (np.asarray(M, float) for M in contents(filt).small.steady)
+    F, gain, C, direct = (np.asarray(M, float) for M in design_of(filt).small.steady)
     n, p = small.n, len(small.sensors)
     m = gain.shape[1] - p
     F, gain, C, direct = F[:n, :n], gain[:n, :p], C[:, :n], direct[:, :p]
     rows, deviation = np.vstack(small[:3]), np.sqrt(settled_var(filt))
-    spreads = np.linalg.norm(np.hstack([rows[:, :n] @ small.root, rows[:, n + m :]]), axis=1)
+    spreads = np.linalg.norm(np.hstack([rows[:, :n] @ small.factor, rows[:, n + m :]]), axis=1)
     spreads = np.append(spreads[spreads > 0], abs(rows).max())
     if not (spreads.min() > 1 / _RANGE and spreads.max() < _RANGE):
         return Precision(np.inf, 0)
@@ -145,7 +132,7 @@ def single_precision(filt: ReducedFilter, small: Tables) -> Precision:
     reach = _ROUNDING * reach / np.where(deviation > 0, deviation, np.inf)[:, None]
 
     A, B = small.states[:, :n], small.states[:, n : n + m]
-    size = abs(small.x0) + 2 * np.linalg.norm(small.root, axis=1)
+    size = abs(small.x0) + 2 * np.linalg.norm(small.factor, axis=1)
     if abs(np.linalg.eigvals(A)).max() < 1 - 1e-9:
         noise = small.states[:, n + m :]
         stationary = scipy.linalg.solve_discrete_lyapunov(A, noise @ noise.T, method="bilinear")

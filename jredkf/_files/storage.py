@@ -10,21 +10,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._design.bars import Calibration, TrueVariance, Widening
-from .._design.filter import ExactStart, Readout, ReducedFilter, SmallFilter, contents
-from .._design.start_up import StartUp
+from .._api.reduced import ReducedFilter, design_of
+from .._design.bars import Calibration, StartUp, TrueVariance, Widening
+from .._design.filter import Design, SmallFilter
 from .._linalg.recurrence import System
 from .._model.arguments import as_array, common_dtype
 from .._model.checks import check_model
 from .._model.names import Names, named, names_of
+from .._model.plant import INTERVAL, Plant, Readout
 from .._model.sparse import SparseRows, SparseStateSpace
 from .._model.statespace import StateSpace, derived, diffuse_states, unchecked
-from .._model.varying import INTERVAL, TimeVarying, constant_part, with_changes
-from .models.sparse import SAMPLED, SPARSE_FORMAT, sparse_model, sparse_variables
+from .._model.varying import TimeVarying, parts_of, with_changes
+from .models.sparse import SAMPLED, sparse_model, sparse_variables
 from .models.variables import read_variables, write_variables
 
 _MODEL = ("A", "B", "C", "D", "G", "Q", "R", "S", "x0", "P0")
-_FORMAT = 2  # see docs/command-line.md
 _OPTIONAL = ("Q", "R", "P0")
 _FILTER_PARTS = {
     "readout": ("C", "D", "with_sensors", "noise_var"),
@@ -40,26 +40,28 @@ Storable = StateSpace | SparseStateSpace | TimeVarying | ReducedFilter
 
 def save(path: str | os.PathLike, obj: Storable) -> None:
     """Store a model, a reduced filter or a sweep of filters. Every later release will load it."""
-    if isinstance(obj, StateSpace):
+    model, changes = parts_of(obj)
+    if isinstance(obj, ReducedFilter):
+        fields, changes = _of_filter(obj) | _of_names(obj), design_of(obj).changes or {}
+    elif isinstance(model, SparseStateSpace):
+        fields = sparse_variables(model) | {"kind": "sparse model"}
+    elif changes:
+        check_model(model)
+        fields = _of_model(model, "model.") | _of_names(model) | {"kind": "time-varying model"}
+    elif isinstance(obj, StateSpace):
         fields = _of_model(obj, "") | _of_names(obj) | {"kind": "model"}
-    elif isinstance(obj, SparseStateSpace):
-        fields = sparse_variables(obj) | {"kind": "sparse model"}
-    elif isinstance(obj, TimeVarying):
-        check_model(obj.model)
-        changes = {f"changes.{name}": series for name, series in obj.changes.items()}
-        fields = _of_model(obj.model, "model.") | changes | _of_names(obj.model)
-        fields["kind"] = "time-varying model"
-    elif isinstance(obj, ReducedFilter):
-        fields = _of_filter(obj) | _of_names(obj)
     else:
         raise TypeError(f"Only a model or a reduced filter can be saved; got {type(obj).__name__}.")
     if Path(path).suffix.lower() in (".mat", ".json"):
         raise ValueError(
             f"save writes .npz files. For {Path(path).suffix}, use jredkf.export_model."
         )
-    newer = any(name.startswith(("names.", f"changes.{INTERVAL}")) for name in fields)
-    newer |= bool(diffuse_states(constant_part(obj))) or fields["kind"] == "filter"
-    version = SPARSE_FORMAT if fields["kind"] == "sparse model" else _FORMAT if newer else 1
+    fields |= {f"changes.{name}": series for name, series in changes.items()}
+    # A file has the lowest format that can hold it, so that older releases open what they can.
+    if fields["kind"] in ("sparse model", "filter"):
+        version = 3 if changes else 2
+    else:
+        version = 2 if any(names_of(obj)) or INTERVAL in changes or diffuse_states(model) else 1
     write_variables(Path(path), fields, ".npz", version)
 
 
@@ -77,9 +79,10 @@ def _of_names(thing: Any) -> dict[str, Any]:
 
 
 def _of_filter(filt: ReducedFilter) -> dict[str, Any]:
-    small, start_up, exact, order, targets, method, unstable, knows_input, widths = contents(filt)
+    design, targets = design_of(filt), filt.targets
+    small, exact = design.small, design.exact
     fields = _of_model(small.model, "model.")
-    parts = (small.readout, small.steady, small.variances, start_up)
+    parts = (small.readout, small.steady, small.variances, design.start_up)
     for (part, names), values in zip(_FILTER_PARTS.items(), parts, strict=True):
         fields |= {f"{part}.{name}": value for name, value in zip(names, values, strict=True)}
     if isinstance(targets, SparseRows):
@@ -88,18 +91,18 @@ def _of_filter(filt: ReducedFilter) -> dict[str, Any]:
         }
     else:
         fields["targets"] = targets
-    for kind, widening in zip(_PASSES, widths or (), strict=False):
+    for kind, widening in zip(_PASSES, design.calibration or (), strict=False):
         fields |= {f"widening.{kind}.{k}": v for k, v in zip(_WIDENING, widening, strict=True)}
     if exact is not None:
         fields |= _of_model(exact.model, "exact.")
-        fields |= {"exact.targets": exact.targets, "exact.feedthrough": exact.feedthrough}
+        fields |= {"exact.targets": exact.targets.C, "exact.feedthrough": exact.targets.D}
     return fields | {
         "kind": "filter",
-        "order": order,
+        "order": design.order,
         "error_ratio": small.error_ratio,
-        "method": method,
-        "unstable": unstable,
-        "knows_input": knows_input,
+        "method": design.method,
+        "unstable": design.unstable,
+        "knows_input": design.knows_input,
     }
 
 
@@ -131,6 +134,8 @@ def load(path: str | os.PathLike) -> Any:
 
     if "start_up.bias" in stored:  # format 1 has no use for it, having no exact start
         stored.setdefault("start_up.shifted_bias", stored["start_up.bias"])
+    changing = [name for name in stored if name.startswith("changes.")]
+    changes = {name.removeprefix("changes."): array(name) for name in changing}
     try:
         if kind == "model":
             return named(model(""), names)
@@ -138,11 +143,9 @@ def load(path: str | os.PathLike) -> Any:
             times = {"dt": float(stored.pop("Ts")), SAMPLED: float(stored[SAMPLED])}
             if absent := ({"M", "K"} if "damping" in stored else {"A", "C", "E"}) - stored.keys():
                 raise KeyError(min(absent))
-            return sparse_model({k: v for k, v in stored.items() if k != "kind"} | times)
+            fields = {k: v for k, v in stored.items() if k not in ("kind", *changing)}
+            return with_changes(sparse_model(fields | times), changes)
         if kind == "time-varying model":
-            changes = {
-                k.removeprefix("changes."): array(k) for k in stored if k.startswith("changes.")
-            }
             constant = named(model("model."), names)
             return (
                 with_changes(constant, changes)
@@ -163,23 +166,25 @@ def load(path: str | os.PathLike) -> Any:
             targets = array("targets")
         exact = None
         if "exact.A" in stored:
-            exact = ExactStart(model("exact."), array("exact.targets"), array("exact.feedthrough"))
+            exact = Plant(
+                model("exact."), Readout(array("exact.targets"), array("exact.feedthrough"))
+            )
         widths = None
         if "widening.filtered.factor" in stored:
             widths = Calibration(
                 *(Widening(*(array(f"widening.{kind}.{k}") for k in _WIDENING)) for kind in _PASSES)
             )
-        filt = ReducedFilter(
+        design = Design(
             SmallFilter(model("model."), *parts, array("error_ratio")),
             StartUp(*part("start_up")),
             exact,
             jax.device_put(stored["order"]),
-            targets,
             str(stored["method"]),
             int(stored["unstable"]),
             bool(stored["knows_input"]),
             widths,
+            changes or None,
         )
-        return named(filt, names)
+        return ReducedFilter(design, targets, names)
     except KeyError as error:
         raise ValueError(f"{path} is incomplete: it has no {error.args[0]}.") from None

@@ -1,6 +1,5 @@
 """Maximum likelihood for any parameters."""
 
-import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._linalg.matrices import nonzero
 from .._model.arguments import as_array, as_count, check_finite, common_dtype
-from .._model.names import named, names_of, shortened
+from .._model.names import shortened
 from .._model.sparse import SparseStateSpace
 from .._model.statespace import StateSpace
 from .._model.varying import TimeVarying
@@ -112,7 +111,7 @@ def fit(
         errors = jax.tree_util.tree_leaves_with_path(result.stderr)
         loose = [f"params{jax.tree_util.keystr(path)}" for path, e in errors if np.isinf(e).any()]
         warn_of(result, loose)
-    return dataclasses.replace(result, model=named(result.model, names_of(model)))
+    return result
 
 
 def searched(

@@ -15,15 +15,15 @@ from jaxtyping import Array, Float
 
 from .._condense.dense import balanced, separate
 from .._linalg.coordinates import Part
-from .._linalg.covariance import compress, covariance_root
+from .._linalg.covariance import compress, covariance_factor
 from .._linalg.matrices import identity_like, nonzero, symmetric
 from .._linalg.recurrence import System, response_to
-from .._model.discretize import over_steps
 from .._model.noise import noise_terms
+from .._model.plant import INTERVAL, Changes
 from .._model.statespace import StateSpace, derived, restricted
-from .._model.varying import INTERVAL, Changes, with_changes
+from .._model.varying import typical_model, with_changes
 from .._runtime.kernel import kernel
-from .._runtime.records import record
+from .._runtime.records import record, static
 from .search import Objective
 
 _HORIZON = 16  # steps over which a noise may take to show in the sensors
@@ -35,10 +35,10 @@ class Block:
     """Q or R. "scale" and "diag" keep the given correlations."""
 
     given: Float[Array, "g g"]
-    pattern: Float[Array, "g g"]  # a triangular root of the given correlations
+    pattern: Float[Array, "g g"]  # a triangular factor of the given correlations
     scales: Float[Array, " g"]  # deviations that would explain the readings
     floor: Float[Array, " g"]
-    kind: str | None = dataclasses.field(metadata={"static": True})
+    kind: str | None = static()
 
     @staticmethod
     def of(given: Array, typical: Array, floor: Array, kind: str | None) -> "Block":
@@ -49,7 +49,7 @@ class Block:
         if kind == "scale":
             shape = jnp.where(own.any(), own, 1)
             scales = shape / nonzero(jnp.max(jnp.where(typical > 0, shape / nonzero(typical), 0)))
-        pattern = compress(jnp.hstack([covariance_root(correlation), 0 * given]))
+        pattern = compress(jnp.hstack([covariance_factor(correlation), 0 * given]))
         return Block(given, pattern, scales, floor, kind)
 
     @property
@@ -66,26 +66,31 @@ class Block:
             )
         return self.floor
 
-    def root(self, theta: Float[Array, " size"]) -> Float[Array, "g g"]:
+    def deviations(self, theta: Float[Array, " size"]) -> Float[Array, " g"]:
+        """Of any kind but "full"."""
         if self.kind is None:
-            return jnp.sqrt(jnp.diag(self.given))[:, None] * self.pattern
-        if self.kind == "full":
-            lower = (
-                jnp.zeros_like(self.given).at[np.tril_indices(len(self.given))].set(jnp.sinh(theta))
-            )
-            return self.scales[:, None] * lower
+            return jnp.sqrt(jnp.diag(self.given))
         free = self.scales * jnp.sinh(theta)
         floored = jnp.sqrt(nonzero(self.least) + free**2)
-        return (
-            jnp.where(self.least > 0, floored, jnp.where(free < 0, -free, free))[:, None]
-            * self.pattern
-        )
+        return jnp.where(self.least > 0, floored, jnp.where(free < 0, -free, free))
+
+    def factor(self, theta: Float[Array, " size"]) -> Float[Array, "g g"]:
+        if self.kind != "full":
+            return self.deviations(theta)[:, None] * self.pattern
+        lower = jnp.zeros_like(self.given).at[np.tril_indices(len(self.given))].set(jnp.sinh(theta))
+        return self.scales[:, None] * lower
+
+    def growth(self, theta: Float[Array, " size"]) -> Float[Array, " g"]:
+        """Of each deviation, from the given one."""
+        if self.kind is None:
+            return jnp.ones_like(self.scales)
+        return self.deviations(theta) / jnp.sqrt(jnp.diag(self.given))
 
     def covariance(self, theta: Float[Array, " size"]) -> Float[Array, "g g"]:
         if self.kind is None:
             return self.given
-        root = self.root(theta)
-        return symmetric(root @ root.T) + jnp.diag(self.floor) * (self.kind == "full")
+        factor = self.factor(theta)
+        return symmetric(factor @ factor.T) + jnp.diag(self.floor) * (self.kind == "full")
 
     def theta_at(
         self, variances: Float[Array, " g"], pattern: Float[Array, "g g"]
@@ -111,70 +116,74 @@ class Levels:
     Q: Block
     R: Block
     coupling: Float[Array, "g p"]
+    changes: Changes
+    # Of a sparse model's projection: what each entry of its Q adds to [[Q, S], [S', R]].
+    parts: Float[Array, "g g r+p r+p"] | None
 
     def noise(self, theta: Float[Array, " k"]) -> dict[str, Array]:
         of_Q, of_R = theta[: self.Q.size], theta[self.Q.size :]
-        S = self.Q.root(of_Q) @ self.coupling @ self.R.root(of_R).T
+        S = self.Q.factor(of_Q) @ self.coupling @ self.R.factor(of_R).T
         return {"Q": self.Q.covariance(of_Q), "R": self.R.covariance(of_R), "S": S}
 
-    def __call__(self, theta: Float[Array, " k"]) -> StateSpace:
-        return derived(self.model, **self.noise(theta))
+    def __call__(self, theta: Float[Array, " k"]) -> Any:
+        noise, changes, r = self.noise(theta), dict(self.changes), self.model.n_states
+        if self.parts is not None:
+            joint = symmetric(jnp.tensordot(noise["Q"], self.parts))
+            noise = {"Q": joint[:r, :r], "S": joint[:r, r:], "R": joint[r:, r:] + noise["R"]}
+        # Noise that varies is scaled at every step as it is at the first.
+        blocks = {"Q": (self.Q, theta[: self.Q.size]), "R": (self.R, theta[self.Q.size :])}
+        for name in changes.keys() & set("QRS"):
+            rows, columns = (Block.growth(*blocks[k]) for k in ("QR" if name == "S" else 2 * name))
+            changes[name] *= jnp.outer(rows, columns)
+        return with_changes(derived(self.model, **noise), changes)
 
     def starts(self) -> Float[Array, "starts k"]:
         """The given model, and some that the data suggest."""
         given = jnp.concatenate([self.Q.given_theta, self.R.given_theta])
         shares = jnp.array([10.0**decade for decade in _DECADES], given.dtype)
         of_R = self.R.typical_theta(0.5)
-        ladder = jax.vmap(lambda share: jnp.concatenate([self.Q.typical_theta(share), of_R]))(
+        suggested = jax.vmap(lambda share: jnp.concatenate([self.Q.typical_theta(share), of_R]))(
             shares
         )
-        return jnp.vstack([given, ladder])
+        return jnp.vstack([given, suggested])
 
 
-@record
-class UnevenLevels(Levels):
-    """For a continuous model over uneven times."""
-
-    changes: Changes
-
-    def __call__(self, theta: Float[Array, " k"]) -> Any:
-        return with_changes(derived(self.model, **self.noise(theta)), self.changes)
-
-
-def uneven_levels_for(
-    model: StateSpace, changes: Changes, y: Float[Array, "records T p"], kinds: tuple, floors: tuple
-) -> UnevenLevels:
-    """The scales are those of the mean step."""
-    step = changes[INTERVAL].mean()
-    A = over_steps(model.A, model.B, None, step[None])[0][0]
-    even = levels_for(derived(model, A=A, G=model.G * jnp.sqrt(step)), y, kinds, floors)
-    return UnevenLevels(model, even.Q, even.R, even.coupling, changes)
-
-
+@kernel("kinds")
 def levels_for(
     model: StateSpace,
+    changes: Changes,
     y: Float[Array, "records T p"],
     kinds: tuple[str | None, ...],
     floors: tuple[Array, ...],
-) -> Levels:
-    sensors, seen = seen_through(model, y)
-    reach = seen @ model.G
-    effect = jnp.sqrt(jnp.sum(reach**2, axis=(0, 1)) * len(reach.T))
-    typical = ((effect > 0) / nonzero(effect), sensors)
-    Q, R = (
-        Block.of(*each) for each in zip(noise_terms(model), typical, floors, kinds, strict=True)
-    )
-    whiten = [jnp.linalg.pinv(b.pattern) / nonzero(jnp.sqrt(jnp.diag(b.given))) for b in (Q, R)]
-    return Levels(model, Q, R, whiten[0] @ model.S @ whiten[1].T)
+    given: tuple[Array, Array] | None = None,
+    parts: Float[Array, "g g r+p r+p"] | None = None,
+) -> tuple[Levels, Float[Array, "starts k"]]:
+    """With some starts. A sparse model's projection comes with its `given` Q and R, and `parts`.
 
+    A noise's scale is the size at which it would show in the next readings as their roughness does.
+    """
+    typical, sensors, r = typical_model(model, changes), _roughness(y), model.n_states
+    weights = (sensors > 0) / nonzero(sensors)
+    weighted = typical.C * weights[:, None]
+    seen = jax.lax.scan(lambda C, _: (C @ typical.A, C), weighted, length=_HORIZON)[1]
+    if parts is None:
+        G = model.G if INTERVAL in changes else typical.G
+        squares = jnp.sum((seen @ G) ** 2, axis=(0, 1))
+    else:
+        alone = jnp.einsum("iiab->iab", parts)
+        squares = jnp.einsum("kpa,iab,kpb->i", seen, alone[:, :r, :r], seen)
+        squares = abs(squares + jnp.einsum("ipp,p->i", alone[:, r:, r:], weights**2))
+    effect = jnp.sqrt(squares * len(squares) * changes.get(INTERVAL, jnp.ones(1, y.dtype)).mean())
 
-def seen_through(
-    model: StateSpace, y: Float[Array, "records T p"]
-) -> tuple[Float[Array, " p"], Float[Array, "horizon p n"]]:
-    """The readings' roughness, and how a state shows in the next readings, in units of that."""
-    sensors = _roughness(y)
-    weighted = model.C * ((sensors > 0) / nonzero(sensors))[:, None]
-    return sensors, jax.lax.scan(lambda C, _: (C @ model.A, C), weighted, length=_HORIZON)[1]
+    sizes = (effect > 0) / nonzero(effect), sensors
+    terms = zip(given or noise_terms(model), sizes, floors, kinds, strict=True)
+    Q, R = (Block.of(*each) for each in terms)
+    coupling = jnp.zeros((len(effect), len(sensors)), y.dtype)
+    if parts is None:
+        whiten = [jnp.linalg.pinv(b.pattern) / nonzero(jnp.sqrt(jnp.diag(b.given))) for b in (Q, R)]
+        coupling = whiten[0] @ model.S @ whiten[1].T
+    levels = Levels(model, Q, R, coupling, changes, parts)
+    return levels, levels.starts()
 
 
 def _roughness(y: Float[Array, "records T p"]) -> Float[Array, " p"]:
@@ -206,7 +215,7 @@ def reduced_objective(
 
     model, stable = whole.model, slice(unstable, None)
     known = System(model.A[stable, stable], model.B[stable], model.C[:, stable], model.D)
-    y = y - jax.vmap(lambda u: response_to(known, model.x0[stable], u))(u)
+    y = y - jax.vmap(lambda u: response_to(known, model.x0[stable], u)[1])(u)
 
     random = derived(model, B=0 * model.B, x0=0 * model.x0)
     ranked, _ = balanced(dataclasses.replace(whole, model=random))

@@ -15,15 +15,16 @@ import optax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._api.filters import log_likelihood
+from .._api.prepare import is_sparse, plant_of, rows_of
 from .._linalg.matrices import epsilon, identity_like, largest, nonzero, symmetric
 from .._model.arguments import unmasked
 from .._model.names import log_by_name
 from .._model.statespace import StateSpace
-from .._model.varying import TimeVarying, checked_run, constant_part
+from .._model.varying import TimeVarying, parts_of
 from .._runtime.functions import Keyed, keyed
 from .._runtime.kernel import kernel
-from .._runtime.tracing import is_concrete
-from .._runtime.transforms import choose, loop, no_derivative
+from .._runtime.tracing import is_concrete, loop
+from .._runtime.transforms import choose, no_derivative
 
 LONGEST_STEP = 3.0  # in any parameter; each has a natural scale of 1
 _MOST_TRIES = 20  # along one direction
@@ -68,9 +69,10 @@ def evaluate_each(objective: Objective, thetas: Float[Array, "points k"]) -> Poi
     return jax.tree.map(lambda *leaves: np.stack(leaves), *points)
 
 
-def as_records(model: StateSpace | TimeVarying, y: Any, u: Any) -> tuple[Any, Any]:
+def as_records(model: Any, y: Any, u: Any) -> tuple[Any, Any]:
     """One record or several, stacked. Short ones are padded with missing readings."""
-    p = constant_part(model).n_outputs
+    constant, changes = parts_of(model)
+    p = constant.n_outputs
     y = list(y) if isinstance(y, Sequence) else y
     listed = isinstance(y, list) and len(y) > 0
     first = np.shape(unmasked(y[0])) if listed else np.shape(y)[1:]
@@ -80,8 +82,10 @@ def as_records(model: StateSpace | TimeVarying, y: Any, u: Any) -> tuple[Any, An
         u = [None] * len(y)
     if len(u) != len(y):
         raise ValueError(f"y has {len(y)} records, so u needs {len(y)} too; it has {len(u)}.")
-    logs = [log_by_name(constant_part(model), *log) for log in zip(y, u, strict=True)]
-    logs = [checked_run(model, inputs, y=readings)[2:] for readings, inputs in logs]
+    logs = [log_by_name(model, *log) for log in zip(y, u, strict=True)]
+    if not is_sparse(model):
+        constant = plant_of(model, None, *(series for log in logs for series in log)).model
+    logs = [rows_of(constant, *log, changes)[:2] for log in logs]
     xp, longest = np if is_concrete(logs) else jnp, max(len(log[0]) for log in logs)
     y, u = (
         xp.stack([xp.pad(a, ((0, longest - len(a)), (0, 0)), constant_values=fill) for a in series])

@@ -7,24 +7,20 @@ entries of Q, and the search needs neither again.
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, Float
 
-from .._condense.dense import default_tol, separate, shrink
+from .._condense.dense import separate, shrink
 from .._condense.sparse import project_for_filtering
 from .._condense.stand_in import as_given, padded
-from .._linalg.matrices import nonzero, symmetric
 from .._model.noise import noise_terms
 from .._model.sparse import SparseStateSpace
 from .._model.statespace import StateSpace, derived
 from .._reduction.parts import unstable_count
-from .._runtime.kernel import kernel
-from .._runtime.records import own_copy, record
+from .._runtime.records import own_copy
 from .._runtime.terminal import Progress
 from .._runtime.tracing import on_device, on_host
-from .levels import Block, Levels, seen_through
 
 MOST_CHANNELS = 16  # whose entries can be tuned: "full" then has 136, and each costs two gradients
 
@@ -34,33 +30,6 @@ class Channels(NamedTuple):
 
     model: StateSpace
     parts: Float[Array, "g g r+p r+p"]
-
-
-@record
-class SparseLevels(Levels):
-    parts: Float[Array, "g g r+p r+p"]
-
-    def __call__(self, theta: Float[Array, " k"]) -> StateSpace:
-        noise, r = self.noise(theta), self.model.n_states
-        joint = symmetric(jnp.tensordot(noise["Q"], self.parts))
-        return derived(self.model, Q=joint[:r, :r], S=joint[:r, r:], R=joint[r:, r:] + noise["R"])
-
-
-@kernel("kinds")
-def sparse_levels(
-    small: Channels, given: tuple, y: Float[Array, "records T p"], kinds: tuple, floors: tuple
-) -> tuple[SparseLevels, Float[Array, "starts k"]]:
-    """As `levels_for`, with some starts."""
-    (sensors, seen), r = seen_through(small.model, y), small.model.n_states
-    alone = jnp.einsum("iiab->iab", small.parts)
-    squares = jnp.einsum("kpa,iab,kpb->i", seen, alone[:, :r, :r], seen)
-    squares += jnp.einsum("ipp,p->i", alone[:, r:, r:], (sensors > 0) / nonzero(sensors) ** 2)
-    effect = jnp.sqrt(abs(squares) * len(alone))
-    typical = ((effect > 0) / nonzero(effect), sensors)
-    Q, R = (Block.of(*each) for each in zip(given, typical, floors, kinds, strict=True))
-    uncoupled = jnp.zeros((len(alone), len(sensors)), y.dtype)
-    levels = SparseLevels(small.model, Q, R, uncoupled, small.parts)
-    return levels, levels.starts()
 
 
 def as_one_channel(
@@ -102,7 +71,7 @@ def by_channel(model: SparseStateSpace, order: int, unstable: Any, report: Progr
 def _shrunk(model: StateSpace, order: int, unstable: Any) -> StateSpace:
     no_targets = np.zeros((0, model.n_states), model.A.dtype)
     whole = separate(model, jax.device_put(no_targets), unstable_count(model, unstable, None))
-    return on_host(shrink(whole, default_tol(model), order).model)
+    return on_host(shrink(whole, None, order).model)
 
 
 def _channels(small: StateSpace, parts: Any) -> Channels:

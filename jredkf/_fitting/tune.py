@@ -8,25 +8,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
-from .._condense.stand_in import check_sparse_noise
+from .._api.prepare import is_sparse
 from .._model.arguments import as_count, as_levels, check_choice
-from .._model.checks import check_filterable, check_proper, check_sampled, promoted
+from .._model.checks import (
+    check_noise_terms,
+    check_proper,
+    check_sampled,
+    promoted,
+)
 from .._model.names import by_name, named, names_of
+from .._model.plant import Changes
 from .._model.sparse import SparseStateSpace
 from .._model.statespace import StateSpace, derived
-from .._model.varying import INTERVAL, Changes, TimeVarying, constant_part, with_changes
+from .._model.varying import TimeVarying, parts_of, with_changes
 from .._reduction.parts import check_order, resting_state, unstable_count
 from .._runtime.kernel import kernel
 from .._runtime.terminal import reporting
-from .._runtime.tracing import is_concrete, is_outermost
+from .._runtime.tracing import is_concrete, is_outermost, on_host
 from .._runtime.transforms import choose, nan_unless
 from .._trust.residuals import cross_validate
 from .fit import Fit, searched, warn_of
-from .levels import Levels, levels_for, reduced_objective, uneven_levels_for
+from .levels import Levels, levels_for, reduced_objective
 from .search import Objective, Optimum, Point, StepProgress, as_records, evaluate_each
-from .sparse import MOST_CHANNELS, as_one_channel, by_channel, sparse_levels
+from .sparse import MOST_CHANNELS, as_one_channel, by_channel
 
 _NEAR_ENOUGH = 0.5  # the log-likelihood that a reduced model may leave: one standard error
 _SHARPER = 100  # a rise in signal over noise, in variance, that costs a condensed model one digit
@@ -58,6 +64,8 @@ def tune(
     Args:
         Q, R: "scale" tunes one factor, "diag" each variance and "full" every entry. None
             leaves the matrix alone. The first two keep its correlations.
+            Of noise that varies, they scale every step alike; the floors and `.params` are
+            those of the first step.
         order: Search on a model of this many states. The result is the full model, tuned.
             A sparse model is always searched condensed, and to no fewer states than this.
         Q_floor, R_floor: The least variances allowed: one number, or one for each channel.
@@ -68,19 +76,16 @@ def tune(
         check_choice(name, kind, ("scale", "diag", "full", None))
     if Q is None and R is None:
         raise ValueError("Q and R are both None, so there is nothing to tune.")
-    R_floor = by_name("R_floor", R_floor, "y-", names_of(constant_part(model)))
-    if isinstance(model, SparseStateSpace):
+    R_floor = by_name("R_floor", R_floor, "y-", names_of(model))
+    if is_sparse(model):
         search = {"optimizer": optimizer, "max_steps": max_steps, "progress": progress}
         return tune_sparse(model, y, u, (Q, R), (Q_floor, R_floor), search, order, unstable)
-    given: Any = model
-    uneven = isinstance(model, TimeVarying) and INTERVAL in model.changes and order is None
-    if not uneven:
-        check_filterable(given)
-    y, u = as_records(given, y, u)
-    model, changes = promoted((constant_part(given), given.changes if uneven else {}), y)
+    given, (y, u) = model, as_records(model, y, u)
+    model, changes = promoted(parts_of(given), y)
+    _check_changes(model, changes, {"Q": Q, "R": R}, order)
     g, p = model.S.shape
     floors = as_levels("Q_floor", Q_floor, g, y.dtype), as_levels("R_floor", R_floor, p, y.dtype)
-    levels, starts = _prepared(model, changes, y, (Q, R), floors)
+    levels, starts = levels_for(model, changes, y, (Q, R), floors)
     full = objective = Objective(levels, y, u)
     if order is not None:
         order, count = (
@@ -96,10 +101,23 @@ def tune(
             found, evaluate_each(full, jnp.stack([starts[0], found.trail.best.theta]))
         )
     result = _reported(levels, *_result(levels, found))
-    tuned = named(constant_part(result.model), names_of(constant_part(given)))
-    result = dataclasses.replace(result, model=with_changes(tuned, changes) if changes else tuned)
+    tuned, changes = parts_of(result.model)
+    result = dataclasses.replace(result, model=with_changes(named(tuned, names_of(given)), changes))
     _warn_if_worse(given, result.model, y, u)
     return result
+
+
+def _check_changes(model: StateSpace, changes: Changes, kinds: dict[str, Any], order: Any) -> None:
+    if changes and order is not None:
+        raise ValueError("order needs a constant model on even steps. Leave it out.")
+    for name, kind in kinds.items():
+        variances = on_host(getattr(model, name)).diagonal()
+        idle = is_concrete(variances) and not variances.all()
+        if kind and changes.keys() & {name, "S"} and (kind == "full" or idle):
+            raise ValueError(
+                f"The noise varies from step to step, so tuning can only scale {name}. That needs "
+                f"{name}='scale' or 'diag', and no variance of zero at the first step."
+            )
 
 
 def _warn_if_worse(given: Any, tuned: Any, y: Array, u: Array) -> None:
@@ -121,7 +139,7 @@ def _warn_if_worse(given: Any, tuned: Any, y: Array, u: Array) -> None:
 
 
 def tune_sparse(
-    model: SparseStateSpace,
+    given_model: Any,
     y: Any,
     u: Any,
     kinds: tuple[str | None, str | None],
@@ -137,8 +155,10 @@ def tune_sparse(
 
     What condensing keeps depends on the noise. So it is done again if the guess was far too dull.
     """
-    check_sampled(model)
-    check_sparse_noise(model)
+    model, changes = parts_of(given_model)
+    if not changes:
+        check_sampled(model)
+    check_noise_terms(model)
     assert model.Q is not None and model.R is not None
     g, p, whole = model.G.shape[1], model.n_outputs, kinds[0] in ("scale", None)
     if not whole and g > MOST_CHANNELS:
@@ -147,8 +167,7 @@ def tune_sparse(
             f"is {MOST_CHANNELS}. Use Q='scale', or let the noise in through a few columns of G."
         )
     order = 0 if order is None else as_count("order", order, 1, model.n_states)
-    sizes = StateSpace(0, np.zeros((1, model.n_inputs)), np.zeros((p, 1)), Q=0, R=0)
-    y, u = as_records(named(sizes, names_of(model).ports), y, u)
+    y, u = as_records(given_model, y, u)
     Q_floor, R_floor = (
         as_levels(f"{name}_floor", floor, size, y.dtype)
         for name, floor, size in zip("QR", floors, (g, p), strict=True)
@@ -158,7 +177,8 @@ def tune_sparse(
         driven = shape.diagonal() > 0
         Q_floor = np.max(Q_floor[driven] / shape.diagonal()[driven], initial=0)[None]
     given = np.eye(1) * bool(model.Q.nnz) if whole else model.Q.toarray(), model.R
-    given, floors = jax.tree.map(lambda M: M.astype(y.dtype), (given, (Q_floor, R_floor)))
+    arrays = given, (Q_floor, R_floor), on_host(changes)
+    given, floors, steps = jax.tree.map(lambda M: M.astype(y.dtype), arrays)
 
     guess, factor = model.replace(Q=shape), 1.0
     for _ in range(_CONDENSINGS):
@@ -170,7 +190,7 @@ def tune_sparse(
         if rest is not None:
             x0 = resting_state(small.model, rest, pole_error)
             small = small._replace(model=derived(small.model, x0=x0))
-        levels, starts = sparse_levels(small, given, y, kinds, floors)
+        levels, starts = levels_for(small.model, steps, y, kinds, floors, given, small.parts)
         result, at_floor = _result(levels, searched(Objective(levels, y, u), starts, **search))
         Q, R = (np.asarray(result.params[name], float) for name in "QR")
         louder = max(Q.item() / factor, 1) if whole else 1
@@ -182,7 +202,7 @@ def tune_sparse(
     params, stderr = dict(result.params), dict(result.stderr)
     if whole:
         params["Q"], stderr["Q"] = Q.item() * shape, stderr["Q"].item() * abs(shape)
-    tuned = model.replace(Q=params["Q"] if whole else Q, R=R)
+    tuned = with_changes(model.replace(Q=params["Q"] if whole else Q, R=R), changes)
     _warn_if_worse(levels(starts[0]), result.model, y, u)
     return dataclasses.replace(result, model=tuned, params=params, stderr=stderr)
 
@@ -198,15 +218,6 @@ def _reported(levels: Levels, result: Fit, at_floor: dict[str, Any]) -> Fit:
                 stacklevel=3,
             )
     return result
-
-
-@kernel("kinds")
-def _prepared(
-    model: StateSpace, changes: Changes, y: Array, kinds: tuple, floors: tuple
-) -> tuple[Levels, Float[Array, "starts k"]]:
-    given = y, kinds, floors
-    levels = uneven_levels_for(model, changes, *given) if changes else levels_for(model, *given)
-    return levels, levels.starts()
 
 
 @kernel()

@@ -8,12 +8,13 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .._api.prepare import rows_of
+from .._api.reduced import widening_words
 from .._design.bars import Calibration
-from .._design.filter import widening_words
-from .._model.discretize import discretize
 from .._model.names import Names, named, shortened
+from .._model.plant import Plant, Readout
 from .._model.statespace import StateSpace, diffuse_states
-from .._model.varying import checked_run, with_changes
+from .._model.varying import typical_model
 from .._runtime.terminal import Progress, status_line
 from .._trust.diagnosis import Diagnosis, tested
 from .._trust.misfit import LEAST_READINGS, ONE_SENSOR, calibration
@@ -36,10 +37,12 @@ class Checks(NamedTuple):
     whole: Residuals | None  # the pass over the whole log, if it holds the targets' estimates
 
 
-def passes_over(model: StateSpace, targets: Any, records: Records) -> Passes:
-    L = np.eye(model.n_states) if targets is None else targets
-    run = checked_run(with_changes(model, records.changes), records.u, y=records.y)
-    return Passes(*run, L if len(L) <= _FEW_TARGETS else L[:0])
+def passes_over(plant: Plant, records: Records) -> Passes:
+    targets = plant.targets._replace(C=plant.targets.matrix(plant.model))
+    if plant.n_targets > _FEW_TARGETS:
+        targets = Readout(targets.C[:0])
+    rows = rows_of(plant.model, records.y, records.u, records.changes)
+    return Passes(Plant(plant.model, targets), rows)
 
 
 def spikes(passes: Passes, status: Progress) -> Bool[np.ndarray, "T p"]:
@@ -50,8 +53,7 @@ def spikes(passes: Passes, status: Progress) -> Bool[np.ndarray, "T p"]:
 
 
 def checked(
-    model: StateSpace,
-    targets: Any,
+    plant: Plant,
     passes: Passes,
     wild: Any,
     records: Records,
@@ -60,17 +62,19 @@ def checked(
 ) -> Checks:
     """Over the whole log, or as much of it as can be afforded."""
     status("testing the fit")
+    model = plant.model
     names, steps = Names(sensors=tuple(records.sensors)), affordable_steps(model, records.y)
     found, y = passes.without(wild, steps), np.where(wild, np.nan, records.y)[:steps]
-    deviation: Any = np.sqrt(np.where(found.predicted_var > 0, found.predicted_var, np.nan))
-    diagnosis = named(tested(y - found.predicted, deviation), names)
+    deviation: Any = np.sqrt(
+        np.where(found.predicted_sensor_var > 0, found.predicted_sensor_var, np.nan)
+    )
+    diagnosis = named(tested(y - found.predicted_sensor_mean, deviation), names)
 
     widths, seen = None, ~np.isnan(y)
     if not trust and seen.sum(axis=0).max() >= LEAST_READINGS:
         status("calibrating")
-        even = passes.model if model.dt else discretize(passes.model, records.dt)
-        L = np.eye(model.n_states) if targets is None else targets
-        widths = calibration(even, L, found, seen)
+        typical = typical_model(passes.plant.model, records.changes)
+        widths = calibration(typical, np.asarray(plant.targets.matrix(model)), found, seen)
 
     misses = partial(_cross_validated, passes.afresh(), bool(diffuse_states(model)), wild, records)
     whole = found if steps is None and found.mean.size and not diffuse_states(model) else None
@@ -83,7 +87,7 @@ def _cross_validated(
     """This takes a pass for each sensor, so it waits until it is asked for."""
     with jax.enable_x64(True), status_line() as status:
         status("leaving out each sensor")
-        steps = affordable_steps(passes.model, records.y, passes=len(records.sensors))
+        steps = affordable_steps(passes.plant.model, records.y, passes=len(records.sensors))
         found = left_out_in_turn(passes.afresh(), wild, steps, diffuse, count)
     return named(found, Names(sensors=tuple(records.sensors[:count])))
 

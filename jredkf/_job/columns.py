@@ -11,7 +11,7 @@ from jaxtyping import Float, Int, Shaped
 from .._files.logs.read import Log, Source, column_sources, time_name
 from .._files.logs.times import JITTER, check_rising, intervals
 from .._model.arguments import check_limit
-from .._model.varying import INTERVAL, Changes
+from .._model.plant import INTERVAL, Changes
 
 _CLOCK_ERROR = 0.01  # of a step: what a discrete model's dt may be off by, too
 _SUSPECT_GAP = 10  # times the rest of the log

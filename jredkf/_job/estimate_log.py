@@ -8,9 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._design.filter import contents, with_calibration
+from .._api.reduced import design_of, with_calibration
 from .._files.models.read import Model
 from .._model.discretize import discretize
+from .._model.plant import Plant
 from .._model.statespace import StateSpace
 from .._runtime.terminal import status_line
 from .checks import checked, exact_is_slow, passes_over, spikes, trust_rows
@@ -101,15 +102,15 @@ def estimate_log(
         start = Start(records.u[0] if at_rest else None, error, slow_loads)
         if isinstance(plant, StateSpace):
             plant = started(plant, targets, start)
-        problem = condensed(plant, targets, start, path, status)
-        passes = passes_over(problem.model, problem.targets, records)
+        setting = condensed(plant, targets, start, path, status)
+        passes = passes_over(setting.small, records)
 
         # Set spikes aside, before they can mislead the tuning.
-        slow = not (smooth or records.changes) and exact_is_slow(problem.model, records.y)
+        slow = not (smooth or records.changes) and exact_is_slow(setting.small.model, records.y)
         wild, filt = np.zeros(records.y.shape, bool), None
         if slow and not trust_model:
-            filt = designed(problem, passes.model, records, design, names, status)
-            wild = spikes(passes_over(contents(filt).small.model, None, records), status)
+            filt = designed(setting, passes.plant.model, records, design, names, status)
+            wild = spikes(passes_over(Plant(design_of(filt).small.model), records), status)
         elif not trust_model:
             wild = spikes(passes, status)
         clean, tuning = records._replace(y=np.where(wild, np.nan, records.y)), dict[str, str]()
@@ -117,33 +118,33 @@ def estimate_log(
             from .tuning import tuned
 
             plant, tuning = tuned(plant, targets, clean, start, resolution, status)
-            problem, filt = condensed(plant, targets, start, path, status), None
-            passes = passes_over(problem.model, problem.targets, records)
+            setting, filt = condensed(plant, targets, start, path, status), None
+            passes = passes_over(setting.small, records)
 
         # Test the model, not a filter cut down for a few targets: that need not fit every sensor.
-        checks = checked(problem.model, problem.targets, passes, wild, records, trust_model, status)
+        checks = checked(setting.small, passes, wild, records, trust_model, status)
         widths = checks.calibration
         widening = None if widths is None else widths.smoothed if smooth else widths.filtered
 
         # Estimate.
         if design or slow:
-            filt = filt or designed(problem, passes.model, clean, design, names, status)
+            filt = filt or designed(setting, passes.plant.model, clean, design, names, status)
             filt = filt if widths is None else with_calibration(filt, widths)
             found = reduced_estimates(filt, clean, bool(design), status)
         else:
             found = exact_estimates(
-                problem, passes.model, clean, smooth, checks.whole, widening, status
+                setting, passes.plant.model, clean, smooth, checks.whole, widening, status
             )
 
     factors = None if widening is None else np.sqrt(widening.factor)
-    rows = start_rows(problem, at_rest) | tuning | found.rows
+    rows = start_rows(setting, at_rest) | tuning | found.rows
     rows |= log_rows(records.y, records.dt, records.changes) | trust_rows(
         records, wild, factors, trust_model
     )
     origin = Origin(chosen.log, chosen.labels, path)
     tests = checks.diagnosis, checks.cross_validation, wild, factors
     return LogEstimate(
-        problem.plant, at_rest, *tests, found._replace(rows=rows), names, clean, origin
+        setting.model, at_rest, *tests, found._replace(rows=rows), names, clean, origin
     )
 
 

@@ -2,20 +2,20 @@
 
 import tempfile
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
+from .._api.filters import estimates
+from .._api.live import filter_chunk, initial_state
+from .._api.reduced import ReducedFilter
+from .._api.shell import filter_results
 from .._design.bars import Widening
-from .._kalman.kalman import filter_states
-from .._kalman.smoother import smooth_states
-from .._model.statespace import StateSpace
-from .._model.varying import Changes, checked_run, with_changes
-
-if TYPE_CHECKING:
-    from .._design.filter import ReducedFilter
+from .._model.plant import Plant, Readout, Rows
+from .._runtime.tracing import on_host
 
 ROOM = 2**24  # numbers in one array: 128 MB
 _BLOCK = 2**20  # numbers that are expanded and written at a time
@@ -26,6 +26,11 @@ _REDUCED_ROWS = 4096  # as many as a reduced filter works on at once in any case
 class Block(NamedTuple):
     mean: Float[np.ndarray, "rows q"]
     var: Float[np.ndarray, "rows q"]
+
+    @staticmethod
+    def of_results(found: Any, widening: Widening | None) -> "Block":
+        var: Any = np.asarray(found["var"])
+        return Block(np.asarray(found["mean"]), var if widening is None else widening(var))  # type: ignore[arg-type]
 
     def blocks(self) -> Iterator["Block"]:
         yield self
@@ -46,53 +51,44 @@ def is_wide(steps: int, targets: int, states: int) -> bool:
 class Field(NamedTuple):
     """The exact estimates of many targets, worked out again each time that they are read."""
 
-    model: StateSpace
-    targets: Float[np.ndarray, "q r"]
-    feedthrough: Float[np.ndarray, "q m"]
-    y: Float[np.ndarray, "T p"]
-    u: Float[np.ndarray, "T m"]
+    plant: Plant
+    rows: Rows
     smooth: bool
-    changes: Changes
+    widening: Widening | None
 
     def blocks(self) -> Iterator[Block]:
-        done = 0
         for mean, var in self._smoothed() if self.smooth else self._filtered():
-            yield Block(mean + self.u[done : done + len(mean)] @ self.feedthrough.T, var)
-            done += len(mean)
+            yield Block.of_results({"mean": mean, "var": var}, self.widening)
 
     def of(self, targets: list[int]) -> Block:
-        few = self._replace(targets=self.targets[targets], feedthrough=self.feedthrough[targets])
-        return joined(few.blocks())
-
-    def _run(self, rows: slice) -> tuple[StateSpace, Changes, Any, Any]:
-        changes = {name: series[rows] for name, series in self.changes.items()}
-        return checked_run(with_changes(self.model, changes), self.u[rows], y=self.y[rows])
+        few, widening = jax.tree.map(lambda M: M[targets], (self.plant.targets, self.widening))
+        return joined(
+            Field(Plant(self.plant.model, few), self.rows, self.smooth, widening).blocks()
+        )
 
     def _filtered(self) -> Iterator[Block]:
-        belief = None
-        for rows in _slices(len(self.y), ROOM // self.model.A.size):
+        belief, model = None, self.plant.model
+        for part in _slices(len(self.rows.y), ROOM // model.A.size):
+            rows = self.rows.cut(part.start, part.stop)
             with jax.enable_x64(True):
-                run = self._run(rows)
-                found, belief, status = filter_states(*run, belief, True)
+                found, belief, status = filter_results(Plant(model), rows, belief, full_cov=True)
                 status.check()
-            yield from self._expanded(np.asarray(found.mean), np.asarray(found.cov))
+            yield from self._expanded(on_host(found), rows.u)
 
     def _smoothed(self) -> Iterator[Block]:
         """A smoother gives its last row first. So on a long log it takes a group of targets at a
         time, and the groups wait on disk.
         """
-        steps, q = len(self.y), len(self.targets)
-        if steps * self.model.A.size <= ROOM:
-            found = self._smoother(None)
-            yield from self._expanded(np.asarray(found.mean), np.asarray(found.cov))
+        steps, q = len(self.rows.y), self.plant.n_targets
+        if steps * self.plant.model.A.size <= ROOM:
+            yield from self._expanded(self._smoother(Readout()), self.rows.u)
             return
-        groups = [self.targets[s] for s in _slices(q, min(ROOM // steps, _WIDEST))]
         with tempfile.TemporaryFile() as file:
-            starts = []
-            for L in groups:
-                found = self._smoother(L)
-                starts.append(file.tell())
-                file.write(np.stack([np.asarray(found.mean), np.asarray(found.var)], 1).data)
+            groups = []
+            for group in _slices(q, min(ROOM // steps, _WIDEST)):
+                found = self._smoother(jax.tree.map(itemgetter(group), self.plant.targets))
+                groups.append((file.tell(), group.stop - group.start))
+                file.write(np.stack([found["mean"], found["var"]], 1).data)
 
             def read(start: int, width: int, rows: slice) -> np.ndarray:
                 row_bytes = 2 * width * 8
@@ -101,41 +97,34 @@ class Field(NamedTuple):
                 return np.frombuffer(stored).reshape(-1, 2, width)
 
             for rows in _slices(steps, _BLOCK // q):
-                parts = [read(at, len(L), rows) for at, L in zip(starts, groups, strict=True)]
+                parts = [read(*group, rows) for group in groups]
                 yield Block(*np.concatenate(parts, axis=2).swapaxes(0, 1))
 
-    def _smoother(self, L: Any) -> Any:
+    def _smoother(self, targets: Readout) -> Any:
         with jax.enable_x64(True):
-            found, status = smooth_states(
-                *self._run(slice(None)), self.model.n_states * (L is None), L
-            )
-            status.check()
-        return found
+            plant = Plant(self.plant.model, targets)
+            return on_host(estimates(plant, self.rows, True, full_cov=targets.C is None))
 
-    def _expanded(
-        self, mean: Float[np.ndarray, "T r"], cov: Float[np.ndarray, "T r r"]
-    ) -> Iterator[Block]:
+    def _expanded(self, states: Any, u: Any) -> Iterator[Block]:
         """A step's variances cost q r², so they serve again while the covariance stands still."""
-        L = self.targets
-        for rows in _slices(len(mean), _BLOCK // len(L)):
+        targets, cov = on_host(self.plant.targets), states["cov"]
+        for rows in _slices(len(cov), _BLOCK // len(targets.C)):
             variances = []
             for k in range(rows.start, rows.stop):
                 if not k or not np.array_equal(cov[k], cov[k - 1]):
-                    var = np.maximum(np.einsum("qr,qr->q", L @ cov[k], L), 0)
+                    var = np.maximum(np.einsum("qr,qr->q", targets.C @ cov[k], targets.C), 0)
                 variances.append(var)
-            yield Block(mean[rows] @ L.T, np.array(variances))
+            yield Block(targets.mean(states["mean"][rows], u[rows]), np.array(variances))  # type: ignore[arg-type]
 
 
 class ReducedField(NamedTuple):
     """The same from a reduced filter."""
 
-    filt: "ReducedFilter"
+    filt: ReducedFilter
     y: Float[np.ndarray, "T p"]
     u: Float[np.ndarray, "T m"]
 
     def blocks(self) -> Iterator[Block]:
-        from .._api.live import filter_chunk, initial_state
-
         state = None
         for rows in _slices(len(self.y), _REDUCED_ROWS):
             with jax.enable_x64(True):
@@ -145,20 +134,6 @@ class ReducedField(NamedTuple):
 
     def of(self, targets: list[int]) -> Block:
         return joined(block.of(targets) for block in self.blocks())
-
-
-class Widened(NamedTuple):
-    """Any of the above, with calibrated error bars."""
-
-    plain: Block | Field
-    widening: Widening
-
-    def blocks(self) -> Iterator[Block]:
-        return (Block(mean, np.asarray(self.widening(var))) for mean, var in self.plain.blocks())  # type: ignore[arg-type]
-
-    def of(self, targets: list[int]) -> Block:
-        few = Widening(*(np.asarray(factors)[targets] for factors in self.widening))  # type: ignore[arg-type]
-        return next(Widened(self.plain.of(targets), few).blocks())
 
 
 def _slices(total: int, length: int) -> list[slice]:

@@ -12,12 +12,11 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from .._condense.stand_in import check_sparse_noise
 from .._files.logs.frames import frame_column, frame_log, wide_frame
 from .._files.logs.read import Log, column_index, column_sources, missing_codes, read_log
 from .._files.models.read import Model, model_for_work, widened
 from .._model.arguments import as_level
-from .._model.checks import as_targets, check_model, check_noise
+from .._model.checks import as_targets, check_model, check_noise, check_noise_terms
 from .._model.names import named, names_of, shortened
 from .._model.penalties import without_penalties
 from .._model.sparse import SparseStateSpace, as_sparse_targets
@@ -43,7 +42,7 @@ def given_model(model: Any, dt: float | None, tune: bool) -> tuple[Model, bool]:
     if tune and (absent := [name for name in ("Q", "R") if getattr(model, name) is None]):
         model = model.replace(**dict.fromkeys(absent, 1))  # tuning needs no guess
     if isinstance(model, SparseStateSpace):
-        check_sparse_noise(model)
+        check_noise_terms(model)
     else:
         check_noise(model)
         model = without_penalties(model)

@@ -25,7 +25,7 @@ from .fields import Block, joined
 from .filters import Estimates
 
 if TYPE_CHECKING:
-    from .._design.filter import ReducedFilter
+    from .._api.reduced import ReducedFilter
 
 _MOST_SENSORS = 12  # in a summary; `cross_validation` has them all
 

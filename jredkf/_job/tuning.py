@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from .._api.unknown_start import with_finite_prior
 from .._files.models.read import Model
 from .._fitting.tune import tune, tune_sparse
-from .._kalman.diffuse import with_finite_prior
 from .._model.names import Names, by_name
+from .._model.plant import Plant, Rows
 from .._model.statespace import StateSpace
-from .._model.varying import constant_part, with_changes
+from .._model.varying import parts_of, with_changes
 from .._reduction.parts import unstable_count
 from .._runtime.terminal import Progress
 from .columns import Records
@@ -47,16 +48,14 @@ def tuned(
         if records.changes:
             model, order = with_changes(model, records.changes), None
         elif order is not None:
-            model = with_finite_prior(model, {}, records.y, records.u)
+            model = with_finite_prior(Plant(model), Rows(records.y, records.u, {})).model
         found = tune(model, records.y, records.u, order=order, R_floor=floor, progress=advance)
-        noise = {name: getattr(constant_part(found.model), name) for name in "QRS"}
+        noise = {name: getattr(parts_of(found.model)[0], name) for name in "QRS"}
         found = dataclasses.replace(found, model=plant.replace(**noise))
     else:
-        if records.changes:
-            raise ValueError("A sparse model is tuned on even steps only, and this log's are not.")
         search = {"optimizer": None, "max_steps": 500, "progress": advance}
         found = tune_sparse(
-            plant,
+            with_changes(plant, records.changes),
             records.y,
             records.u,
             ("scale", "diag"),
@@ -66,6 +65,7 @@ def tuned(
             pole_error=np.inf if start.slow_loads else start.pole_error,
             report=status,
         )
+        found = dataclasses.replace(found, model=parts_of(found.model)[0])
     assert isinstance(found.model, Model)
     before, after = (sp.csr_array(Q).trace() for Q in (plant.Q, found.params["Q"]))
     deviations = np.sqrt(np.diag(np.asarray(found.params["R"])))

@@ -1,117 +1,109 @@
-"""Telling when the filter has become a constant linear system, and writing that system down."""
+"""The settled filter.
 
-from typing import Any, NamedTuple, Protocol
+With the same sensors present, the covariance comes to stand still, and so do the gains. The filter
+is then a constant linear system from [y, u] to its means, and many steps are a few matrix products.
+Sensors that are read at different rates settle too, into gains that repeat with their pattern.
+"""
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._linalg.doubling import powers_vanish
-from .._linalg.matrices import epsilon
-from .._linalg.recurrence import Blocked, System, block_length, blocked, blocked_again, respond
-from .._model.statespace import StateSpace
-from .._runtime.tracing import namespace
-from .._runtime.transforms import all_finite
-from .schedule import Schedule, Steps
-from .step import Gains, Transition
-from .stepwise import Update, advance_mean, log_scale
-
-WATCH = 32  # steps for which the covariance must stand still: half a short chunk
+from .._linalg.matrices import epsilon, identity_like
+from .._linalg.recurrence import Blocked
+from .._model.plant import Matrices
+from .._runtime.kernel import precise
+from .._runtime.transforms import all_finite, in_any_member
+from .step import Covariances, Gains
 
 
-class Recorder(Protocol):
-    """A pytree that says what to keep of each step."""
+class Settled(NamedTuple):
+    """A settled filter over one period of its pattern of readings."""
 
-    def means(self, gains: Gains, update: Update) -> tuple[Float[Array, " _"], ...]:
-        """Vectors that are linear in `update`."""
+    holds: Bool[Array, ""]  # if not, the other fields mean nothing
+    seen: Bool[Array, "period p"]
+    system: Blocked  # from [y, u] to the whitened innovation and the means that are kept
+    variances: dict[str, Float[Array, "period ..."]]
+    log_scale: Float[Array, ""]  # of a mean step
 
-    def spreads(self, step: Steps) -> tuple[Float[Array, "..."], ...]:
-        """Arrays that do not depend on the values read."""
-
-
-class SteadyFilter(NamedTuple):
-    """The settled filter, from [y, u] to the white innovation and the recorder's means."""
-
-    system: Blocked | None  # None for a filter that never settles
-    first_means: tuple[Array, ...]  # kept for their widths
-    spreads: tuple[Array, ...]
-    log_scale: Float[Array, ""]
-
-    def run(self, x: Float[Array, " n"], w: Float[Array, "T p+m"]) -> tuple[Array, tuple]:
-        """The next mean, and the means, spreads and log-likelihood of the steps."""
-        assert self.system is not None
-        x, (white, *means) = respond(self.system, x, w, block_length(len(x), w.shape[1]))
-        spreads = tuple(jnp.broadcast_to(s, (len(w), *s.shape)) for s in self.spreads)
-        return x, (tuple(means), spreads, len(w) * self.log_scale - jnp.sum(white**2) / 2)
+    def serves(self, seen: Bool[Array, "T p"], count: Int[Array, ""]) -> Bool[Array, ""]:
+        """Whether it can take these rows, in every member of a batch."""
+        return ~in_any_member(~(self.holds & _repeats(self.seen, seen))) & (count == len(seen))
 
 
-def one_step(
-    model: StateSpace, recorder: Recorder, gains: Gains
-) -> tuple[System, tuple[Array, ...]]:
-    """The filter's matrices, read off its response to unit vectors; and one of each output."""
-    n, width = model.n_states, model.n_outputs + model.n_inputs
+def repeated(period: Any, length: int) -> Any:
+    """The rows of one period, over and over."""
 
-    def respond_to(unit: Array) -> tuple[Array, tuple[Array, ...]]:
-        x, update = advance_mean(model, gains, unit[:n], unit[n:])
-        return x, (update.white, *recorder.means(gains, update))
+    def of(rows: Array) -> Array:
+        many = jnp.broadcast_to(rows, (length // len(rows), *rows.shape))
+        return many.reshape(length, *rows.shape[1:])
 
-    x, outputs = jax.vmap(respond_to)(jnp.eye(n + width, dtype=model.A.dtype))
-    z = jnp.hstack(outputs)
-    return System(x[:n].T, x[n:].T, z[:n].T, z[n:].T), tuple(out[0] for out in outputs)
+    return jax.tree.map(of, period)
 
 
-def freeze(model: StateSpace, recorder: Recorder, step: Steps) -> SteadyFilter:
-    system, outputs = one_step(model, recorder, step.gains)
-    return SteadyFilter(
-        blocked_again(
-            blocked(system, block_length(*system.B.shape), [len(out) for out in outputs])
-        ),
-        outputs,
-        recorder.spreads(step),
-        log_scale(step.gains),
-    )
+def _repeats(period: Bool[Array, "period p"], seen: Bool[Array, "T p"]) -> Bool[Array, ""]:
+    return (repeated(period, len(seen)) == seen).all()
 
 
-def blank(model: StateSpace, recorder: Recorder) -> SteadyFilter:
-    """Zeros in the shape of a frozen filter."""
-    step = Steps(Gains(model.C @ model.C.T, model.C.T, model.C.T), model.x0, model.A, model.A)
-    shapes = jax.eval_shape(freeze, model, recorder, step)
-    return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+def has_settled(
+    now: Matrices,
+    P0: Float[Array, "n n"],
+    P: Float[Array, "n n"],
+    steps: Covariances,
+    last: Float[Array, "n n"],
+    seen: Bool[Array, "T p"],
+    period: int,
+) -> Bool[Array, ""]:
+    """Whether a whole chunk of `steps` has led from P back to itself, but for rounding.
+
+    One step's change proves nothing in a slow filter. NaN counts as still, so that a failed member
+    does not hold back its batch.
+    """
+    eps, precisions = epsilon(P), steps.gains.precisions
+    # The last term ends the wait for a state without noise, whose variance decays for ever.
+    still = stands_still(P, last, jnp.diag(now.Q) + eps**3 * jnp.diag(P0), len(seen))
+    # A vague, unobservable direction can hide the rest of P, but not from the sensors. Their
+    # precisions keep two thirds of the digits.
+    then, latest = precisions[:period], precisions[-period:]
+    still &= ~(abs(latest - then) > eps ** (2 / 3) * latest).any()
+    # A reading that is known already must be checked for agreement, step by step.
+    return still & _repeats(seen[:period], seen) & ~(seen[:period] & (latest == 0)).any()
 
 
 def stands_still(
-    transition: Transition, P0: Float[Array, "n n"], plan: Schedule
+    before: Float[Array, "n n"], P: Float[Array, "n n"], least_var: Any, steps: int
 ) -> Bool[Array, ""]:
-    """Whether the covariance moves by no more than the recursion's own rounding.
+    """Each of the steps may round by 2 eps, and a sum of n terms by n eps."""
+    scale = jnp.sqrt(abs(jnp.diag(P)) + least_var)
+    return ~(abs(P - before) > (2 * steps + len(P)) * epsilon(P) * jnp.outer(scale, scale)).any()
 
-    One step's change proves nothing in a slow filter, so many are watched. NaN counts as
-    still, so that a failed member does not hold back its batch.
+
+@jax.custom_jvp
+def derivative_has_settled(loop: Float[Array, "n n"], steps: Int[Array, ""]) -> Bool[Array, ""]:
+    """True if there is no derivative. `loop` is the filter's own dynamics, over one period.
+
+    A covariance that starts at its fixed point stands still at once. Its derivative moves until
+    the filter has forgotten its prior.
     """
-    moved = has_moved(plan.marked.cov, plan.last.cov, jnp.diag(transition.noise)[-len(P0) :], P0)
-    # A vague, unobservable direction can hide the rest of P, but not from the sensors.
-    # Their precisions keep two thirds of the digits, as `schedule` ensures.
-    then, now = (plan.steps.gains.precisions[k] for k in (-WATCH, -1))
-    return ~moved & ~(abs(now - then) > epsilon(P0) ** (2 / 3) * now).any()
+    return jnp.array(True)
 
 
-def has_moved(before: Any, P: Any, noise_var: Any, P0: Any) -> Any:
-    """By more than the round-off of `WATCH` steps."""
-    xp, eps = namespace(before, P, noise_var, P0), epsilon(P)
-    # The last term ends the wait for a state without noise, whose variance decays for ever.
-    scale = xp.sqrt(abs(xp.diag(P)) + noise_var + eps**3 * xp.diag(P0))
-    # Each step may round by 2 eps, and a sum of n terms by n eps.
-    return (abs(P - before) > (2 * WATCH + len(P)) * eps * xp.outer(scale, scale)).any()
-
-
-def closed_loop(model: StateSpace, gains: Gains) -> Float[Array, "n n"]:
-    return model.A - gains.predictor @ gains.whitener @ model.C
-
-
-def has_forgotten(model: StateSpace, gains: Gains, steps: Int[Array, ""]) -> Bool[Array, ""]:
-    """Whether the prior's influence has died away.
-
-    A covariance that starts at its fixed point stands still at once. Its derivative does not.
-    """
-    loop = closed_loop(model, gains)
+@derivative_has_settled.defjvp
+@precise
+def _under_a_derivative(primals: tuple, _: tuple) -> tuple[Array, Any]:
+    loop, steps = primals
     radius = epsilon(loop) ** (0.5 / steps.astype(loop.dtype))
-    return (steps >= model.n_states) & powers_vanish(loop / radius) | ~all_finite(loop)
+    forgotten = (steps >= len(loop)) & powers_vanish(loop / radius) | ~all_finite(loop)
+    return forgotten, np.zeros((), jax.dtypes.float0)
+
+
+def closed_loop_over(now: Matrices, gains: Gains) -> Float[Array, "n n"]:
+    """The filter's own dynamics A - K C, over the steps of `gains`."""
+    loops = now.A - gains.predictor @ gains.whitener @ now.C
+    if len(loops) == 1:
+        return loops[0]
+    return jax.lax.scan(lambda M, loop: (loop @ M, None), identity_like(now.A), loops)[0]

@@ -1,117 +1,278 @@
-"""The fixed-interval smoother.
+"""The fixed-interval smoother, in two forms. Neither inverts a covariance, which may be singular.
 
-The forward pass keeps one belief for each chunk of the log, and the backward pass filters that
-chunk again. The recursions themselves are in `backward.py`.
+The pass forward keeps one belief for each chunk of the log, and the pass back filters that chunk
+again. So memory grows with the number of chunks, and not with the number of steps.
 """
 
-import math
+import dataclasses
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from .._model.statespace import StateSpace
-from .._model.varying import Changes, is_sound_throughout
+from .._linalg.covariance import compress, covariance_factor
+from .._linalg.matrices import applied, epsilon, identity_like, product, row_dots, symmetric, times
+from .._linalg.recurrence import Blocked, blocked, blocked_again, in_blocks, respond
+from .._model.plant import Matrices, Readout, each_step, scan_steps
 from .._runtime.kernel import kernel
-from .._runtime.pieces import over_log, piece_length, sweep_pieces
-from .._runtime.tracing import namespace
-from .._runtime.transforms import all_finite, differentiated_as, nan_unless, redone, scan_back
-from .backward import Adjoint, Form, Readings, SmootherResult, Smoothing, SquareRoots
-from .driver import guarded
-from .kalman import Status, starting_point, without_lost_derivatives
-from .piecewise import MANY_STATES
-from .stretches import Stretches
-from .targets import Targets
-
-_ROOM = 2**28  # bytes; if the beliefs kept would take more, the pieces grow towards √T steps
-
-
-@over_log("columns")
-def smooth_states(
-    model: StateSpace,
-    changes: Changes,
-    y: Float[Array, "T p"],
-    u: Float[Array, "T m"],
-    columns: int,
-    targets: Targets = None,
-) -> tuple[SmootherResult, Status]:
-    """The adjoint form, and then square roots if that has lost a third of its digits."""
-    model, changes = without_lost_derivatives(model, changes)
-    prior, floor, has_prior = starting_point(model, None)
-    sound, xp = is_sound_throughout(model, changes), namespace(model, changes, y, u, targets)
-    seen = ~xp.isnan(y)
-    log = Readings(seen, xp.hstack([xp.where(seen, y, 0), u]), changes)
-    if xp is np:
-        problem = Smoothing(model, targets, prior, floor)
-        result, accurate = _piecewise(Adjoint(problem), log, columns)
-        if sound and has_prior and not accurate.all():
-            result, _ = _piecewise(SquareRoots.of(problem), log, columns)
-    else:
-        problem = Smoothing(model, targets, guarded(prior, sound, y, u), floor)
-        result = nan_unless(all_finite(problem.prior), _traced(problem, log, columns))
-    finite = xp.isfinite(result.var).all() & xp.isfinite(result.mean).all()
-    return result, Status(sound, has_prior, finite)
+from .._runtime.transforms import checkpointed_switch, in_any_member, zeros_like_result
+from .covariances import condition_factors
+from .run import (
+    Chunk,
+    Filter,
+    Results,
+    State,
+    any_period,
+    by_products_or,
+    by_steps,
+    empty_results,
+    filter_steps,
+    frozen,
+    start,
+)
+from .settled import Settled, repeated, stands_still
+from .step import (
+    Belief,
+    Covariances,
+    Gains,
+    Transition,
+    Update,
+    advance_mean,
+    covariance,
+    means,
+    variance,
+)
 
 
-def _traced(problem: Smoothing, log: Readings, columns: int) -> SmootherResult:
-    @differentiated_as(lambda problem, log: _in_chunks(Adjoint(problem), log, columns)[0])
-    def smoothed(problem: Smoothing, log: Readings) -> SmootherResult:
-        quick, accurate = _in_chunks(Adjoint(problem), log, columns)
-        return redone(
-            ~accurate.all() & all_finite(problem.prior),
-            lambda: _in_chunks(SquareRoots.of(problem), log, columns)[0],
-            quick,
-        )
+class Evidence(NamedTuple):
+    """The gradient and curvature of the later readings' log density, in the predicted mean."""
 
-    return smoothed(problem, log)
+    score: Float[Array, "*T n"]
+    information: Float[Array, "*T n n"]
 
 
-def _in_chunks(form: Form, log: Readings, columns: int) -> tuple[SmootherResult, Bool[Array, " T"]]:
-    """Forward over the chunks of a traced log, then back over their steps."""
-    total = len(log.seen)
-    length = math.isqrt(total - 1) + 1  # the least memory
+class Adjoints(NamedTuple):
+    """A step back is score ← sensors' white + loop' score, and likewise for the information."""
 
-    def in_chunks(series: Array) -> Array:
-        # Steps without readings, added after the end, tell nothing about those before.
-        padded = jnp.pad(series, [(0, -total % length)] + [(0, 0)] * (series.ndim - 1))
-        return padded.reshape(len(padded) // length, length, *series.shape[1:])
+    sensors: Float[Array, "*T p n"]  # W C
+    loop: Float[Array, "*T n n"]  # A - K C
+    with_next: Float[Array, "*T q n"]  # the covariance of the targets with x[k+1]
 
-    chunks, backward = jax.tree.map(in_chunks, log), partial(form.backward, columns=columns)
-    there = jax.checkpoint(lambda state, chunk: (form.forward(state, chunk)[0], state))
-    back = jax.checkpoint(
-        lambda later, at: jax.lax.scan(backward, later, form.forward(*at)[1], reverse=True)
+    @staticmethod
+    def of(targets: Readout, now: Matrices, step: Covariances) -> "Adjoints":
+        sensors = product(step.gains.whitener, now.C)
+        loop = now.A - product(step.gains.predictor, sensors)
+        return Adjoints(sensors, loop, product(targets.of_states(step.predicted_cov), loop.T))
+
+
+def smoothed(
+    filt: Filter, now: Matrices, step: Covariances, update: Update, back: Adjoints, later: Evidence
+) -> tuple[Results, Bool[Array, ""]]:
+    """One step's moments, and whether the variances have kept two thirds of their digits."""
+    targets, P, with_next = filt.plant.targets, step.predicted_cov, back.with_next
+    learnt = product(with_next, later.information)
+    mean = means(now, targets, step.gains, update)["mean"] + row_dots(with_next, later.score)
+    found = {"mean": mean, "var": variance(targets, step) - row_dots(learnt, with_next)}
+    if columns := filt.columns:
+        cov = covariance(targets, step.cov, columns) - learnt @ with_next[-columns:].T
+        found["cov"] = symmetric(cov) if columns == len(cov) else cov
+
+    deviations = jnp.sqrt(abs(jnp.diag(P)))
+    terms = (deviations if targets.C is None else abs(targets.C) @ deviations) ** 2
+    terms += row_dots(abs(with_next), jnp.sqrt(abs(jnp.diag(later.information)))) ** 2
+    accurate = found["var"] + filt.floor.min(initial=0) >= epsilon(P) ** (1 / 3) * terms
+    return found, accurate.all()
+
+
+class _SettledSmoother(NamedTuple):
+    """Where both passes stand still, each is a constant linear system."""
+
+    filter: Settled
+    back: Blocked  # from the whitened innovations, in reverse, to what the targets gain
+    variances: Results
+
+
+class _Later(NamedTuple):
+    evidence: Evidence
+    accurate: Bool[Array, ""]
+    settled: _SettledSmoother | None
+
+
+class Adjoint(NamedTuple):
+    """The adjoint recursion (de Jong, 1989). It is quick, but subtracts variances."""
+
+    filt: Filter
+
+    def ends(self) -> tuple[State, _Later]:
+        """Where the pass forward starts, and the pass back."""
+        filt, (mean, (_, P)) = self.filt, self.filt.prior
+        settled = zeros_like_result(_frozen_anywhere, filt) if filt.period else None
+        nothing = Evidence(jnp.zeros_like(mean), jnp.zeros_like(P))
+        return start(_keeping(filt)), _Later(nothing, jnp.array(True), settled)
+
+    def forward(self, state: State, chunk: Chunk) -> tuple[State, tuple]:
+        later, _ = by_products_or(by_steps, _keeping(self.filt), state, chunk)
+        return later, (state.belief, later.settled_steps > state.settled_steps)
+
+    def backward(self, later: _Later, saved: tuple, chunk: Chunk) -> tuple[_Later, Results]:
+        def skip(filt: Filter, later: _Later, *_: Any) -> tuple[_Later, Results]:
+            return later, empty_results(filt, len(chunk.seen))
+
+        ways, way = [skip, _back_by_steps], (chunk.count > 0).astype(int)
+        if later.settled is not None:
+            serves = later.settled.filter.serves(chunk.seen, chunk.count)
+            ways, way = [*ways, _back_by_products], way + (serves & ~in_any_member(~saved[1]))
+        return checkpointed_switch(way, ways, (self.filt, later, *saved, chunk), None)
+
+
+def _keeping(filt: Filter, *names: str) -> Filter:
+    return dataclasses.replace(filt, keep=names)
+
+
+def _back_by_steps(
+    filt: Filter, later: _Later, belief: Belief, was_settled: Bool[Array, ""], chunk: Chunk
+) -> tuple[_Later, Results]:
+    def step(N: Array, _: None, row: Adjoints) -> tuple[Array, Array]:
+        earlier = product(row.sensors.T, row.sensors) + product(row.loop.T, product(N, row.loop))
+        return symmetric(earlier), N
+
+    _, now, steps, updates = filter_steps(filt, belief, chunk)
+    back = each_step(partial(Adjoints.of, filt.plant.targets), now, steps)
+    score, N = later.evidence
+    score, scores = _scores(back, score, updates.white, chunk.count)
+    earlier_N, Ns = scan_steps(step, N, None, back, chunk.count, reverse=True)
+    found, accurate = each_step(
+        partial(smoothed, filt), now, steps, updates, back, Evidence(scores, Ns)
     )
-    _, starts = jax.lax.scan(there, form.start(), chunks)
-    _, results = jax.lax.scan(back, form.end(), (starts, chunks), reverse=True)
-    return jax.tree.map(lambda a: a.reshape(len(a) * length, *a.shape[2:])[:total], results)
+    accurate = later.accurate & (accurate | (jnp.arange(len(accurate)) >= chunk.count)).all()
+
+    settled = later.settled
+    if settled is not None:
+        holds = was_settled & stands_still(N, earlier_N, 0, len(chunk.seen))
+        first = jax.tree.map(lambda rows: rows[: filt.period], (steps, chunk.seen, found))
+        settled = jax.lax.cond(in_any_member(holds), lambda: _frozen(filt, *first), lambda: settled)
+        settled = settled._replace(
+            filter=settled.filter._replace(holds=settled.filter.holds & holds)
+        )
+    return _Later(Evidence(score, earlier_N), accurate, settled), found
 
 
-def _piecewise(form: Form, log: Readings, columns: int) -> tuple[SmootherResult, Bool[Array, " T"]]:
-    """The same over a known log, in pieces whose length hardly depends on the log's."""
-    total, A = len(log.seen), form.problem.model.A
-    # Some milliseconds' work, and no more than fits: a step keeps about four matrices.
-    length = min(piece_length(A.size, 2**19, 64, 512), piece_length(4 * A.nbytes, _ROOM, 8, 512))
-    if len(A) >= MANY_STATES and total < length:
-        length = 8
-    while 2 * A.nbytes * total > _ROOM * length and 4 * length**2 < total:
-        length *= 4
-    settles = isinstance(form, Adjoint) and Stretches.may_pay(log, length)
-    shortcut = Stretches(form.problem, log, length) if settles else None
-    sweep = partial(_sweep, form, columns=columns)
-    return sweep_pieces(sweep, form.start(), form.end(), log, length, shortcut)
+def _scores(
+    back: Adjoints, score: Float[Array, " n"], white: Float[Array, "T p"], count: Any
+) -> tuple[Float[Array, " n"], Float[Array, "T n"]]:
+    """That before the first row, and that after each."""
+
+    def step(score: Array, _: None, row: tuple[Adjoints, Array]) -> tuple[Array, Array]:
+        return times(row[0].sensors.T, row[1]) + times(row[0].loop.T, score), score
+
+    return scan_steps(step, score, None, (back, white), count, reverse=True)
 
 
-@kernel("columns")
-def _sweep(
-    form: Form, state: Any, later: Any, piece: Readings, steps: Int[Array, ""], columns: int
-) -> tuple[Any, Any, Any]:
-    """Forward over a piece, and back over its first `steps` steps."""
-    state, kept = form.forward(state, piece)
+def _back_by_products(
+    filt: Filter, later: _Later, belief: Belief, _: Array, chunk: Chunk
+) -> tuple[_Later, Results]:
+    assert later.settled is not None
+    settled, back, variances = later.settled
+    _, filtered = respond(settled.system, belief.mean, chunk.signals)
+    score, learnt = respond(back, later.evidence.score, filtered["white"][::-1])
+    found = {"mean": filtered["mean"] + learnt[::-1]} | repeated(variances, len(learnt))
+    return later._replace(evidence=later.evidence._replace(score=score)), found
 
-    def back(later: Any, k: Array) -> tuple[Any, Any]:
-        return form.backward(later, jax.tree.map(lambda a: a[k], kept), columns)
 
-    return state, *scan_back(back, later, steps, len(piece.seen))
+@kernel()
+def _frozen(
+    filt: Filter, period: Covariances, seen: Bool[Array, "period p"], found: Results
+) -> _SettledSmoother:
+    now = filt.plant.at({})
+    back = repeated(each_step(partial(Adjoints.of, filt.plant.targets), now, period), filt.block)
+
+    def run(score: Array, white: Array) -> tuple[Array, Array]:
+        score, scores = _scores(back, score, white[::-1], len(white))
+        return score, applied(back.with_next, scores)[::-1]
+
+    return _SettledSmoother(
+        frozen(_keeping(filt, "mean"), period, seen),
+        blocked_again(blocked(run, filt.floor, filt.block, len(now.C))),
+        {name: rows for name, rows in found.items() if name != "mean"},
+    )
+
+
+def _frozen_anywhere(filt: Filter) -> _SettledSmoother:
+    return _frozen(filt, *any_period(filt), empty_results(filt, filt.period))
+
+
+class _Gaussian(NamedTuple):
+    mean: Float[Array, " n"]
+    factor: Float[Array, "n n"]  # of the covariance
+
+
+class SquareRoot(NamedTuple):
+    """With x = mean + factor ξ, each step rotates (ξ, noise) into (innovation, next ξ, the rest).
+
+    The way back undoes those rotations to find the distribution of ξ, and never subtracts a
+    variance.
+    """
+
+    filt: Filter
+
+    def ends(self) -> tuple[_Gaussian, _Gaussian]:
+        mean, cov = self.filt.prior
+        unit = _Gaussian(jnp.zeros_like(mean), identity_like(cov.cov))
+        return _Gaussian(mean, cov.any_factor()), unit
+
+    def forward(self, predicted: _Gaussian, chunk: Chunk) -> tuple[_Gaussian, _Gaussian]:
+        return self._rotations(predicted, chunk)[0], predicted
+
+    def _rotations(self, predicted: _Gaussian, chunk: Chunk) -> tuple[_Gaussian, tuple]:
+        def step(predicted: _Gaussian, matrices: tuple, row: tuple) -> tuple[_Gaussian, tuple]:
+            (x, factor), (now, F, noise), (w, seen) = predicted, matrices, row
+            following, K, unit = condition_factors(F, noise, factor, identity_like(now.A), seen)
+            gains, (basis, triangle) = Gains.unstack(K), jnp.linalg.qr(following.T)
+            next_x, update = advance_mean(now, gains, x, w)
+            onto_next, learnt = unit @ basis, gains.filter @ update.white
+            kept = predicted, update.u, learnt, onto_next, unit - onto_next @ basis.T
+            return _Gaussian(next_x, triangle.T), kept
+
+        now = self.filt.plant.at(chunk.changes)
+        F, noise = Transition.of(now)
+        matrices = now, F, each_step(covariance_factor, noise)
+        return scan_steps(step, predicted, matrices, (chunk.signals, chunk.seen), chunk.count)
+
+    def backward(
+        self, later: _Gaussian, predicted: _Gaussian, chunk: Chunk
+    ) -> tuple[_Gaussian, Results]:
+        targets, columns = self.filt.plant.targets, self.filt.columns
+
+        def step(later: _Gaussian, _: None, kept: tuple) -> tuple[_Gaussian, Results]:
+            (x, factor), u, learnt, onto_next, rest = kept
+            factors = jnp.hstack([onto_next @ later.factor, rest])
+            xi = _Gaussian(learnt + onto_next @ later.mean, compress(factors))
+            Z = targets.of_states(factor) @ xi.factor
+            found = {"mean": targets.mean(x + factor @ xi.mean, u), "var": row_dots(Z, Z)}
+            return xi, found | ({"cov": Z @ Z[-columns:].T} if columns else {})
+
+        kept = self._rotations(predicted, chunk)[1]
+        return scan_steps(step, later, None, kept, chunk.count, reverse=True)
+
+
+Form = Adjoint | SquareRoot
+
+
+def sweep_forward(form: Form, state: Any, rows: Chunk, length: int) -> tuple[Any, Any]:
+    """The state after the rows, and what `sweep_back` needs of each chunk of `length`."""
+    return jax.lax.scan(form.forward, state, _in_chunks(rows, length))
+
+
+def sweep_back(form: Form, later: Any, saved: Any, rows: Chunk, length: int) -> tuple[Any, Results]:
+    """From what the rows after these have told."""
+    chunks = saved, _in_chunks(rows, length)
+    later, found = jax.lax.scan(lambda a, b: form.backward(a, *b), later, chunks, reverse=True)
+    return later, jax.tree.map(lambda a: jax.lax.collapse(a, 0, 2)[: len(rows.seen)], found)
+
+
+def _in_chunks(rows: Chunk, length: int) -> Chunk:
+    """With a leading axis of chunks."""
+    counts = jnp.clip(rows.count - jnp.arange(0, len(rows.seen), length), 0, length)
+    return Chunk._make((*jax.tree.map(lambda a: in_blocks(a, length), rows[:3]), counts))

@@ -1,7 +1,5 @@
 """The filter that the Kalman filter settles to."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -9,23 +7,17 @@ from jaxtyping import Array, Bool, Float
 from .._linalg.doubling import decays, solve_stein
 from .._linalg.matrices import epsilon, largest, nonzero, row_dots, symmetric
 from .._linalg.recurrence import System
-from .._linalg.riccati import optimal_gain, riccati_flow, solve_in_any_basis, stabilising_solution
-from .._model.arguments import as_intervals
-from .._model.checks import check_filterable, check_noise, check_proper
+from .._linalg.riccati import stabilising_solution
 from .._model.noise import (
-    NO_PRIOR,
-    NO_STEADY_STATE,
     conditioned,
     estimation_equation,
     is_sound,
     noise_terms,
-    prior_covariance,
     state_noise,
 )
 from .._model.statespace import StateSpace, derived, restricted
 from .._runtime.kernel import kernel
 from .._runtime.records import record
-from .._runtime.tracing import require
 from .._runtime.transforms import all_finite, nan_unless, redone
 
 
@@ -42,16 +34,8 @@ class SteadyState:
     innovation_cov: Float[Array, "p p"]
 
 
-def steady_state(model: StateSpace) -> SteadyState:
-    """The gains and covariances of the settled filter, with every sensor present."""
-    check_filterable(model)
-    steady, exists = _steady_state(derived(model, P0=None))
-    require(exists, NO_STEADY_STATE)
-    return steady
-
-
 @kernel()
-def _steady_state(model: StateSpace) -> tuple[SteadyState, Bool[Array, ""]]:
+def checked_steady_state(model: StateSpace) -> tuple[SteadyState, Bool[Array, ""]]:
     part = conditioned(model)
     steady = _with_exact_sensors(restricted(model, part))
     steady = lifted(steady, part.lift)
@@ -147,17 +131,6 @@ def _newton(model: StateSpace, first: SteadyState) -> SteadyState:
     return nan_unless(settled.all() & decays(loop, False, 8 * eps**0.5), found)
 
 
-def innovations_form(model: StateSpace) -> StateSpace:
-    """The model with the same readings whose state is the steady predictor's.
-
-    Its one noise is the innovation: `G` is the predictor gain, and `Q = R = S` its covariance.
-    It starts at x0 exactly, or in its stationary distribution if `model` does.
-    """
-    steady = steady_state(model)
-    V, P0 = steady.innovation_cov, None if model.P0 is None else jnp.zeros_like(model.A)
-    return derived(model, G=steady.predictor_gain, Q=V, R=V, S=V, P0=P0)
-
-
 def observer(
     model: StateSpace,
     gain: Float[Array, "n p"],
@@ -173,46 +146,3 @@ def observer(
         C - direct @ model.C,
         jnp.hstack([direct, D - direct @ model.D]),
     )
-
-
-@record
-class KalmanBucy:
-    """The estimate moves as dx/dt = A x + B u + gain (y - C x - D u), with error `cov`."""
-
-    gain: Float[Array, "*times n p"]
-    cov: Float[Array, "*times n n"]
-
-
-def kalman_bucy(model: StateSpace, times: Any = None) -> KalmanBucy:
-    """The steady gain or, at each of `times`, the gain of a filter started from P0 at time 0.
-
-    Here `Q`, `R` and `S` are all spectral densities, and `R` must be invertible.
-    """
-    check_noise(model)
-    if model.dt:
-        raise ValueError(f"The model is discrete (dt={model.dt:g}); use jredkf.steady_state.")
-    model = derived(model, P0=None) if times is None else model
-    check_proper(model)
-    intervals = None if times is None else as_intervals("times", times, model.A.dtype)
-    found, has_prior, exists = _kalman_bucy(model, intervals)
-    require(has_prior, NO_PRIOR)
-    require(
-        exists, NO_STEADY_STATE if times is None else "The covariance overflows, or R is singular."
-    )
-    return found
-
-
-@kernel()
-def _kalman_bucy(
-    model: StateSpace, intervals: Float[Array, " times"] | None
-) -> tuple[KalmanBucy, Bool[Array, ""], Bool[Array, ""]]:
-    equation, has_prior = estimation_equation(model), jnp.array(True)
-    if intervals is None:
-        P, gain = solve_in_any_basis(equation, continuous=True)
-        found = KalmanBucy(gain.T, P)
-    else:
-        P0 = prior_covariance(model)
-        P, has_prior = riccati_flow(equation, P0, intervals), all_finite(P0)
-        found = KalmanBucy(jax.vmap(lambda P: optimal_gain(equation, P, continuous=True).T)(P), P)
-    exists = all_finite(found) & is_sound(model)
-    return nan_unless(exists, found), has_prior, exists

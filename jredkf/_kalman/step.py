@@ -1,9 +1,12 @@
-"""One step of the Kalman filter: the update by y[k] and the prediction of x[k+1].
+"""One step of the Kalman filter, as users' calls take it.
 
-A step conditions the Gaussian vector (y[k], x[k+1], x[k]) on the readings present, which
-takes care of correlated noise with no special case. The covariance half does not depend on
-the values read. It comes in two forms with one result: a quick one on P, and one on a square
-root of P for when the quick one would cancel away its digits.
+It differs from `textbook.py` in three ways, none of which changes a result.
+
+1. The covariance half is apart from the mean half, since it does not depend on the values read.
+   Logs with the same gaps can share it, and it can be skipped once it has settled.
+2. V = C P C' + R is never inverted. With the whitener W, for which W'W = V⁻¹, the innovation e
+   becomes W e, of unit variance, and the Kalman gain K = P C' V⁻¹ is `Gains.filter` times W.
+3. Only the moments of a `Readout` are worked out, and not those of every state.
 """
 
 from typing import NamedTuple
@@ -12,36 +15,59 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._linalg.matrices import epsilon, identity_like, nonzero, product, symmetric
-from .._model.noise import noise_terms, state_noise
-from .._model.statespace import StateSpace
+from .._linalg.covariance import Factored
+from .._linalg.matrices import (
+    applied,
+    epsilon,
+    identity_like,
+    nonzero,
+    product,
+    row_dots,
+    symmetric,
+    times,
+)
+from .._model.plant import Matrices, Readout, each_step
 
 _FEW_SENSORS = 4  # up to here, unrolled elimination beats a call to LAPACK
 
 
-class Transition(NamedTuple):
-    """[y[k]; x[k+1]] = F x[k] + inputs + noise. It has a time axis if the model varies."""
+class Belief(NamedTuple):
+    """The distribution of the state before its readings are seen."""
 
-    F: Float[Array, "*T p+n n"]
-    noise: Float[Array, "*T p+n p+n"]
+    mean: Float[Array, " n"]
+    cov: Factored  # whose factor is zero until one is needed
 
     @staticmethod
-    def of(model: StateSpace) -> "Transition":
-        S = model.G @ model.S
-        noise = jnp.block([[noise_terms(model)[1], S.T], [S, state_noise(model)]])
-        return Transition(jnp.vstack([model.C, model.A]), noise)
+    def of(mean: Float[Array, " n"], cov: Float[Array, "n n"]) -> "Belief":
+        return Belief(mean, Factored(jnp.zeros_like(cov), cov))
+
+
+class Transition(NamedTuple):
+    """[y[k]; x[k+1]] = F x[k] + inputs + noise. A step conditions this on the readings present."""
+
+    F: Float[Array, "*T p+n n"]  # [C; A]
+    noise: Float[Array, "*T p+n p+n"]  # [[R, S'], [S, Q]]
+
+    @staticmethod
+    def of(matrices: Matrices) -> "Transition":
+        def joint(terms: tuple[Array, Array, Array]) -> Array:
+            Q, R, S = terms
+            return jnp.block([[R, S.T], [S, Q]])
+
+        A, _, C, _, Q, R, S = matrices
+        return Transition(each_step(jnp.vstack, (C, A)), each_step(joint, (Q, R, S)))
 
 
 class Gains(NamedTuple):
-    """The gains of a step. They act on the whitened innovation, `whitener @ e`."""
+    """The gains of a step. They act on the whitened innovation."""
 
-    whitener: Float[Array, "*T p p"]  # lower triangular; zero for a sensor that is not used
-    predictor: Float[Array, "*T n p"]
-    filter: Float[Array, "*T n p"]
+    whitener: Float[Array, "*T p p"]  # W: lower triangular, and zero for a sensor that is not used
+    predictor: Float[Array, "*T n p"]  # (A P C' + S) W'
+    filter: Float[Array, "*T n p"]  # P C' W'
 
     @staticmethod
     def unstack(M: Float[Array, "*T p+2*n p"]) -> "Gains":
-        """From the whitened columns [I; cov(x[k+1], y); cov(x[k], y)] whitener'."""
+        """From [W'; predictor; filter], which a scan stores as one array."""
         rows, p = M.shape[-2:]
         middle = (rows + p) // 2
         return Gains(M[..., :p, :].mT, M[..., p:middle, :], M[..., middle:, :])
@@ -52,22 +78,40 @@ class Gains(NamedTuple):
         return jnp.diagonal(self.whitener, axis1=-2, axis2=-1)
 
 
+class Covariances(NamedTuple):
+    """All of a step that does not depend on the values read. XLA drops the unused fields."""
+
+    gains: Gains
+    var: Float[Array, "*T n"]  # filtered, as is `cov`
+    cov: Float[Array, "*T n n"]
+    predicted_cov: Float[Array, "*T n n"]
+
+
+class Update(NamedTuple):
+    """All of a step that does."""
+
+    predicted_mean: Float[Array, "*T n"]
+    innovation: Float[Array, "*T p"]
+    white: Float[Array, "*T p"]  # the innovation, whitened
+    y: Float[Array, "*T p"]  # zero where missing
+    u: Float[Array, "*T m"]
+
+
 def advance_covariance(
     transition: Transition, P: Float[Array, "n n"], seen: Bool[Array, " p"]
 ) -> tuple[Float[Array, "n n"], Float[Array, "p+2*n p"]]:
     """The next predicted covariance, and the gains in the form that `Gains.unstack` takes."""
     (F, noise), p = transition, len(seen)
-    with_state = product(P, F.T)
-    joint = product(F, with_state) + noise
+    with_state = product(P, F.T)  # [P C', P A']
+    joint = product(F, with_state) + noise  # [[V, (A P C' + S)'], [A P C' + S, A P A' + Q]]
     V = jnp.where(seen & seen[:, None], joint[:p, :p], jnp.eye(p, dtype=P.dtype))
-    columns = jnp.vstack([identity_like(V), joint[p:, :p], with_state[:, :p]]) * seen
-    gains = _whiten(V, columns)
+    gains = _whiten(V, jnp.vstack([identity_like(V), joint[p:, :p], with_state[:, :p]]) * seen)
     predictor = Gains.unstack(gains).predictor
     return symmetric(joint[p:, p:]) - product(predictor, predictor.T), gains
 
 
 def _whiten(V: Float[Array, "p p"], columns: Float[Array, "k p"]) -> Float[Array, "k p"]:
-    """columns L'⁻¹, where L L' = V."""
+    """columns W', where W is the inverse of V's Cholesky factor."""
     if not 0 < len(V) <= _FEW_SENSORS:
         L = jax.lax.linalg.cholesky(V, symmetrize_input=False)
         return jax.scipy.linalg.solve_triangular(L, columns.T, lower=True).T
@@ -82,72 +126,93 @@ def _whiten(V: Float[Array, "p p"], columns: Float[Array, "k p"]) -> Float[Array
     return jnp.stack([column for _, column in done], axis=1)
 
 
-def condition_roots(
-    F: Float[Array, "p+n n"],
-    noise_root: Float[Array, "p+n k"],
-    root: Float[Array, "n n"],
-    tracked: Float[Array, "n n"],
-    seen: Bool[Array, " p"],
-) -> tuple[Float[Array, "n n+k"], Float[Array, "p+2*n p"], Float[Array, "n n+k"]]:
-    """`advance_covariance` on square roots: a root for x[k+1], the gains, and a filtered root.
-
-    Each row below is one variable, as a mix of independent unit noises. Conditioning on a
-    sensor removes its row's direction from every row (modified Gram-Schmidt). The filter gain
-    and the filtered root are those of the rows `tracked`, which for x[k] are `root` itself.
-    """
-    p, n = len(seen), len(root)
-    round_off = 4 * epsilon(root) * len(F) ** 0.5  # four times that of a typical sum of a row
-    tracked = jnp.pad(tracked, ((0, 0), (0, noise_root.shape[1])))
-    rows = jnp.vstack([jnp.hstack([F @ root, noise_root]), tracked])
-    # What cancels to round-off is zero: left in, it would pass for information.
-    junk = round_off * abs(jnp.vstack([jnp.hstack([abs(F) @ abs(root), noise_root]), tracked]))
-
-    def condition(carry: tuple[Array, Array, Array], j: Array) -> tuple[tuple, Array]:
-        rows, junk, mix = carry
-        deviation = jnp.linalg.norm(rows[j])
-        precision = jnp.where(deviation == 0, 0, seen[j] / nonzero(deviation))
-        direction, weights = rows[j] * precision, mix[j] * precision
-        gain = rows @ direction
-        junk = jnp.maximum(junk, round_off * jnp.outer(abs(gain), abs(direction)))
-        rows = _without(junk, rows - jnp.outer(gain, direction))
-        mix -= jnp.outer(gain[:p], weights)
-        return (rows, junk, mix), jnp.concatenate([weights, gain[p:]])
-
-    start = (_without(junk, rows), junk, jnp.eye(p, dtype=root.dtype))
-    (rows, _, _), gains = jax.lax.scan(condition, start, jnp.arange(p))
-    return rows[p : p + n], gains.T, rows[p + n :]
+def advance_mean(
+    now: Matrices, gains: Gains, x: Float[Array, " n"], w: Float[Array, " p+m"]
+) -> tuple[Float[Array, " n"], Update]:
+    """The next predicted mean, from w = [y, u] with zero for a missing reading."""
+    y, u = w[: len(now.C)], w[len(now.C) :]
+    innovation = y - times(now.C, x) - times(now.D, u)
+    white = applied(gains.whitener, innovation)
+    following = times(now.A, x) + times(now.B, u) + applied(gains.predictor, white)
+    return following, Update(x, innovation, white, y, u)
 
 
-def _without(junk: Float[Array, "a b"], rows: Float[Array, "a b"]) -> Float[Array, "a b"]:
-    return jnp.where(abs(rows) <= junk, 0, rows)
-
-
-def step_tangent(
-    transition: Transition,
-    P: Float[Array, "n n"],
+def log_density(
+    C: Float[Array, "p n"],
+    R: Float[Array, "p p"],
     gains: Gains,
-    d_transition: Transition,
-    dP: Float[Array, "n n"],
-) -> tuple[Float[Array, "n n"], Gains, Float[Array, "n n"]]:
-    """The derivatives of the next covariance, the gains and the filtered covariance.
+    update: Update,
+    seen: Bool[Array, " p"],
+) -> Float[Array, ""]:
+    """Of one step's readings.
 
-    They need no factorisation, so they serve both forms and hold where P is singular.
-    The covariances are minima over the gains, so in them the gains count as constants.
+    A noise-free reading that was known already adds nothing. If it disagrees, it is impossible.
     """
-    (F, _), (dF, d_noise), W = transition, d_transition, gains.whitener
-    p, n = len(W), len(P)
-    with_F = dP @ F.T
-    d_joint = symmetric((with_F + 2 * P @ dF.T).T @ F.T) + d_noise
-    d_white = W @ d_joint[:p, :p] @ W.T
-    lower = jnp.tril(d_white) - jnp.diag(jnp.diag(d_white)) / 2
-    d_next, d_now = d_joint[p:, :p] @ W.T, (with_F[:, :p] + P @ dF[:p].T) @ W.T
-    d_gains = Gains(-lower @ W, d_next - gains.predictor @ lower.T, d_now - gains.filter @ lower.T)
+    explained = applied(_gain(Readout(C, None, R), gains), update.white)
+    size = abs(update.y) + abs(update.predicted_mean) @ abs(C).T + abs(explained)
+    # Half the digits of its terms lies far above round-off, and far below any real mismatch.
+    disagrees = abs(update.innovation - explained) > epsilon(C) ** 0.5 * size
+    impossible = (seen & (gains.precisions == 0) & disagrees).any()
+    return log_scale(gains) - jnp.sum(update.white**2) / 2 - jnp.where(impossible, jnp.inf, 0)
 
-    def conditioned(d_cov: Array, d_cross: Array, K: Array) -> Float[Array, "n n"]:
-        return symmetric(d_cov + (K @ d_white - 2 * d_cross) @ K.T)
 
-    return (
-        conditioned(d_joint[p : p + n, p:], d_next, gains.predictor),
-        d_gains,
-        conditioned(dP, d_now, gains.filter),
-    )
+def log_scale(gains: Gains) -> Float[Array, "*T"]:
+    """The log of the Gaussian's normalising constant, over the sensors used."""
+    return jnp.sum(jnp.log(nonzero(gains.precisions / (2 * jnp.pi) ** 0.5)), axis=-1)
+
+
+def means(now: Matrices, targets: Readout, gains: Gains, update: Update) -> dict[str, Array]:
+    """The vectors that a caller may keep of a step. Each is linear in the mean, y and u."""
+    x, u, white = update.predicted_mean, update.u, update.white
+    predicted, reading = targets.mean(x, u), update.y - update.innovation
+    return {
+        "mean": predicted + applied(_gain(targets, gains), white),
+        "predicted_mean": predicted,
+        "sensor_mean": reading + applied(_gain(Readout.of_sensors(now), gains), white),
+        "predicted_sensor_mean": reading,
+        "innovation": update.innovation,
+        "white": white,
+    }
+
+
+def variances(now: Matrices, targets: Readout, step: Covariances, columns: int) -> dict[str, Array]:
+    """Their variances, and the last `columns` columns of the targets' covariances."""
+    return {
+        "var": variance(targets, step),
+        "cov": covariance(targets, step.cov, columns),
+        "predicted_cov": covariance(targets, step.predicted_cov, columns),
+        "sensor_var": variance(Readout.of_sensors(now), step),
+        "innovation_var": _innovation_var(step.gains),
+        "predicted_sensor_var": row_dots(now.C @ step.predicted_cov, now.C) + jnp.diag(now.R),
+    }
+
+
+def _innovation_var(gains: Gains) -> Float[Array, " p"]:
+    """From the whitener, which keeps its digits under any prior. NaN for a sensor not used."""
+    unused, same = gains.precisions == 0, identity_like(gains.whitener)
+    factor = jax.scipy.linalg.solve_triangular(gains.whitener + same * unused, same, lower=True)
+    return jnp.where(unused, jnp.nan, row_dots(factor, factor))
+
+
+def _gain(z: Readout, gains: Gains) -> Float[Array, "q p"]:
+    """From the whitened innovation to z, through the state and through z's own noise."""
+    gain = z.of_states(gains.filter)
+    return gain if z.with_sensors is None else gain + z.with_sensors @ gains.whitener.T
+
+
+def variance(z: Readout, step: Covariances) -> Float[Array, " q"]:
+    """After the step's readings. Round-off may not make that of a known z negative."""
+    if z.C is None:
+        return step.var
+    var = row_dots(z.C @ step.cov, z.C)
+    if z.with_sensors is not None:
+        shared = z.with_sensors @ step.gains.whitener.T
+        var += z.noise_var - row_dots(2 * z.C @ step.gains.filter + shared, shared)
+    return jnp.where(var < 0, 0, var)
+
+
+def covariance(z: Readout, P: Float[Array, "n n"], columns: int) -> Float[Array, "q columns"]:
+    """The last `columns` columns of that of C x."""
+    q = len(P if z.C is None else z.C)
+    last = P[:, q - columns :] if z.C is None else z.C @ (P @ z.C[q - columns :].T)
+    return symmetric(last) if columns == q else last

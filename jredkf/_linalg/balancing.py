@@ -38,7 +38,7 @@ class Hankel(NamedTuple):
 
 def hankel(P: Factored, Q: Factored) -> Hankel:
     """Decompose a controllability Gramian P and an observability Gramian Q together."""
-    reach, see = jax.lax.stop_gradient((P.root, Q.root))
+    reach, see = jax.lax.stop_gradient((P.factor, Q.factor))
     U, values, Vt = safe_svd(see.T @ reach)
     terms = jnp.sum(jnp.sqrt(row_dots(reach, reach) * row_dots(see, see)))
     round_off = 4 * len(reach) ** 0.5 * epsilon(values) * terms

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._runtime.kernel import precise
-from .._runtime.tracing import is_concrete
 from .._runtime.transforms import redone
 from .matrices import epsilon, identity_like, nonzero, symmetric
 
@@ -16,22 +15,22 @@ _LARGE = 256  # beyond this size, a column at a time is slow enough to try LAPAC
 
 
 class Factored(NamedTuple):
-    """A covariance twice over. A singular root has no derivative, so `cov` carries it."""
+    """A covariance and its square-root factor. Derivatives go through `cov` alone."""
 
-    root: Float[Array, "n k"]
+    factor: Float[Array, "n k"]
     cov: Float[Array, "n n"]
 
-    def any_root(self) -> Float[Array, "n n"]:
-        """A root of all zeros stands for one that has not been worked out."""
-        return jnp.where(self.root.any(), self.root, covariance_root(self.cov))
+    def any_factor(self) -> Float[Array, "n n"]:
+        """A factor of all zeros stands for one that has not been worked out."""
+        return jnp.where(self.factor.any(), self.factor, covariance_factor(self.cov))
 
 
 def is_semidefinite(*blocks: Any, cross: Any = None) -> Any:
     """Whether a symmetric matrix, or [[Q, cross], [cross', R]], is a covariance to round-off.
 
-    Known values are judged in NumPy, which has nothing to compile.
+    NumPy's arrays are judged in NumPy, which has nothing to compile.
     """
-    xp = np if is_concrete((blocks, cross)) else jnp
+    xp = blocks[0].__array_namespace__()
     padded = [_with_round_off(xp.asarray(block), xp) for block in blocks]
     M = padded[0]
     if cross is not None:
@@ -53,17 +52,17 @@ def _with_round_off(M: Any, xp: Any) -> Any:
     return M + xp.diag(eps**0.5 * variances + smear).astype(M.dtype)
 
 
-def covariance_root(M: Float[Array, "n n"]) -> Float[Array, "n n"]:
+def covariance_factor(M: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """L with L L' = M, which may be singular."""
     if len(M) <= _LARGE:
-        return _pivoted_root(M) if len(M) else M
+        return _pivoted_factor(M) if len(M) else M
     pivots = jnp.diag(jnp.linalg.cholesky(jax.lax.stop_gradient(M)))
     definite = (pivots**2 > epsilon(M) ** 0.5 * jnp.diag(M)).all()
     plain = jnp.linalg.cholesky(jnp.where(definite, M, identity_like(M)))
-    return redone(~definite, lambda: _pivoted_root(M), plain)
+    return redone(~definite, lambda: _pivoted_factor(M), plain)
 
 
-def _pivoted_root(M: Float[Array, "n n"]) -> Float[Array, "n n"]:
+def _pivoted_factor(M: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """Cholesky's method with the largest variance first.
 
     Pivoting confines round-off in a singular M to the rows that hold nothing else.
@@ -85,10 +84,10 @@ def _pivoted_root(M: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return rows.T + 0 * M  # NaN must survive the guards above
 
 
-def compress(root: Float[Array, "n k"]) -> Float[Array, "n n"]:
-    """A square root with the same L L'."""
-    n, k = root.shape
-    return jnp.pad(root, ((0, 0), (0, n - k))) if k <= n else jnp.linalg.qr(root.T, mode="r").T
+def compress(factor: Float[Array, "n k"]) -> Float[Array, "n n"]:
+    """A square factor with the same L L'."""
+    n, k = factor.shape
+    return jnp.pad(factor, ((0, 0), (0, n - k))) if k <= n else jnp.linalg.qr(factor.T, mode="r").T
 
 
 def excess_covariance(P: Float[Array, "n n"], floor: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -112,3 +111,11 @@ def _positive_part_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[A
     # The divided differences of max(x, 0), in a form that holds at repeated eigenvalues.
     slope = (kept[:, None] + kept) / nonzero(abs(values)[:, None] + abs(values))
     return V * kept @ V.T, V @ (slope * (V.T @ tangents[0] @ V)) @ V.T
+
+
+def thin_factor(M: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n rank"]:
+    """`covariance_factor` in NumPy, with as few columns as the rank."""
+    scale = np.sqrt(np.where(np.diag(M) > 0, np.diag(M), 1))
+    values, vectors = np.linalg.eigh(M / np.outer(scale, scale))
+    kept = values > 16 * len(M) * np.finfo(float).eps
+    return scale[:, None] * vectors[:, kept] * np.sqrt(values[kept])

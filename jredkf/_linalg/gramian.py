@@ -25,7 +25,7 @@ class Cascade(NamedTuple):
     G: Float[Array, "r m"]
 
 
-class _Roots(NamedTuple):
+class _Factors(NamedTuple):
     """cov([x; s]) = [lead; follow] [lead; follow]' + diag(0, rest)."""
 
     lead: Float[Array, "n k"]
@@ -38,10 +38,10 @@ def gramian(A: Float[Array, "n n"], B: Float[Array, "n m"], continuous: bool = F
     if continuous:
         A, M = cayley(A)
         B = M @ B
-    root = _cascade_roots(jax.lax.stop_gradient(Cascade(A, B, A[:0], A[:0, :0], B[:0]))).lead
-    X = root @ root.T
-    root, X = nan_unless(solves_stein(A, A.T, B @ B.T, X), (root, X))
-    return Factored(root, _as_solution(A, B, X))
+    factor = _cascade_factors(jax.lax.stop_gradient(Cascade(A, B, A[:0], A[:0, :0], B[:0]))).lead
+    X = factor @ factor.T
+    factor, X = nan_unless(solves_stein(A, A.T, B @ B.T, X), (factor, X))
+    return Factored(factor, _as_solution(A, B, X))
 
 
 @jax.custom_jvp
@@ -81,56 +81,58 @@ def cascade_variance(
 ) -> Float[Array, " q"]:
     """The stationary variance of of_x x + of_small [C x; s] under unit white noise w.
 
-    The terms may all but cancel, so they are subtracted as roots. Under `vmap` over
+    The terms may all but cancel, so they are subtracted as factors. Under `vmap` over
     the small system, the O(n³) work is done once and each member costs O(n² r).
     """
-    roots = _cascade_roots(system)
-    shared = of_x @ roots.lead + of_small @ jnp.vstack([C @ roots.lead, roots.follow])
+    factors = _cascade_factors(system)
+    shared = of_x @ factors.lead + of_small @ jnp.vstack([C @ factors.lead, factors.follow])
     shared, of_s = jax.lax.optimization_barrier(shared), of_small[:, len(C) :]  # fused, it is slow
     # Not `row_dots`: after a barrier, JAX 0.10 miscompiles its product in a batch of one.
-    return jnp.sum(shared * shared, axis=-1) + jnp.maximum(row_dots(of_s @ roots.rest, of_s), 0)
+    return jnp.sum(shared * shared, axis=-1) + jnp.maximum(row_dots(of_s @ factors.rest, of_s), 0)
 
 
-def _cascade_roots(system: Cascade) -> _Roots:
+def _cascade_factors(system: Cascade) -> _Factors:
     """Smith's iteration Z ← [Z, Aᴺ Z], compressed by QR once Z has filled n columns."""
     A, B, E, F, G = system
     n, m = B.shape
 
     def double(state: tuple) -> tuple:
-        A, E, F, roots, width = state
-        later = _Roots(A @ roots.lead, E @ roots.lead + F @ roots.follow, F @ roots.rest @ F.T)
+        A, E, F, factors, width = state
+        later = _Factors(
+            A @ factors.lead, E @ factors.lead + F @ factors.follow, F @ factors.rest @ F.T
+        )
 
-        def append() -> _Roots:
+        def append() -> _Factors:
             lead, follow = (jnp.roll(block, width, axis=1) for block in later[:2])
-            return _Roots(roots.lead + lead, roots.follow + follow, roots.rest + later.rest)
+            return _Factors(factors.lead + lead, factors.follow + follow, factors.rest + later.rest)
 
-        def merge() -> _Roots:
-            lead, follow = (jnp.hstack([roots[i], later[i]]) for i in (0, 1))
-            return _square(_Roots(lead, follow, roots.rest + later.rest))
+        def merge() -> _Factors:
+            lead, follow = (jnp.hstack([factors[i], later[i]]) for i in (0, 1))
+            return _square(_Factors(lead, follow, factors.rest + later.rest))
 
-        roots = jax.lax.cond(2 * width <= n, append, merge)
-        return A @ A, E @ A + F @ E, F @ F, roots, jnp.minimum(2 * width, n)
+        factors = jax.lax.cond(2 * width <= n, append, merge)
+        return A @ A, E @ A + F @ E, F @ F, factors, jnp.minimum(2 * width, n)
 
-    start = (A, E, F, _square(_Roots(B, G, jnp.zeros_like(F))), jnp.array(min(m, n)))
+    start = (A, E, F, _square(_Factors(B, G, jnp.zeros_like(F))), jnp.array(min(m, n)))
     state, converged = double_until_negligible(
         double, start, lambda state: state[:1], lambda state: state[1:3]
     )
     return nan_unless(converged, state[3])
 
 
-def _square(roots: _Roots) -> _Roots:
-    """The same covariance, from roots of exactly n columns."""
-    lead, follow, rest = roots
+def _square(factors: _Factors) -> _Factors:
+    """The same covariance, from factors of exactly n columns."""
+    lead, follow, rest = factors
     n, width = lead.shape
     if width <= n:
         padding = ((0, 0), (0, n - width))
-        return _Roots(jnp.pad(lead, padding), jnp.pad(follow, padding), rest)
+        return _Factors(jnp.pad(lead, padding), jnp.pad(follow, padding), rest)
     if not len(follow):
-        return _Roots(jnp.linalg.qr(lead.T, mode="r").T, follow[:, :n], rest)
+        return _Factors(jnp.linalg.qr(lead.T, mode="r").T, follow[:, :n], rest)
     basis, triangle = jnp.linalg.qr(lead.T)
     within = follow @ basis
     outside = follow - within @ basis.T
-    return _Roots(triangle.T, within, rest + outside @ outside.T)
+    return _Factors(triangle.T, within, rest + outside @ outside.T)
 
 
 def low_rank_width(states: int, ports: int) -> int:
@@ -143,11 +145,11 @@ def low_rank_width(states: int, ports: int) -> int:
 
 
 class Subspace(NamedTuple):
-    """A controllability Gramian is (basis root) (basis root)', if `complete`."""
+    """A controllability Gramian is (basis factor) (basis factor)', if `complete`."""
 
     basis: Float[Array, "n width"]  # orthonormal
     A: Float[Array, "width width"]  # basis' A basis
-    root: Float[Array, "width width"]
+    factor: Float[Array, "width width"]
     complete: Bool[Array, ""]
 
 
@@ -185,10 +187,12 @@ def _checked(
     basis = jnp.linalg.qr(samples)[0]
     moved = A @ basis
     small = basis.T @ moved
-    root = gramian(small, basis.T @ B).root
-    after = jnp.hstack([B, moved @ root])
+    factor = gramian(small, basis.T @ B).factor
+    after = jnp.hstack([B, moved @ factor])
     leak = jnp.linalg.norm(after - basis @ (basis.T @ after))
-    return Subspace(basis, small, root, stable & (leak <= 64 * epsilon(A) * jnp.linalg.norm(root)))
+    return Subspace(
+        basis, small, factor, stable & (leak <= 64 * epsilon(A) * jnp.linalg.norm(factor))
+    )
 
 
 def are_resolved(

@@ -64,3 +64,8 @@ def safe_svd(
     finite = jnp.isfinite(M).all()
     U, values, Vt = jnp.linalg.svd(jnp.where(finite, M, 0), full_matrices=False)
     return U, jnp.where(finite, values, jnp.nan), Vt
+
+
+def times(M: Float[Array, "a b"], v: Float[Array, " b"]) -> Float[Array, " a"]:
+    """M v inside a long scan. With v first in the product, `vmap` transposes no batch."""
+    return applied(M, v) if len(v) <= 8 else v @ M.T

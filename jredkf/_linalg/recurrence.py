@@ -1,8 +1,8 @@
 """A linear recurrence run a block of steps at a time, as matrix products."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import accumulate
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,44 +23,49 @@ class System(NamedTuple):
     D: Float[Array, "q m"]
 
 
-class Blocked(NamedTuple):
-    """b steps of a system as one. All but `advance` act on rows, which are blocks."""
-
-    advance: Float[Array, "n n"]
-    gather: Float[Array, "b*m n"]
-    readouts: tuple[Float[Array, "n+b*m b*_"], ...]  # from [state, inputs] to each group of outputs
-    again: "Blocked | None" = None  # the recurrence from block to block, itself in blocks
-
-
-def block_length(states: int, inputs: int) -> int:
-    """Longer blocks save sequential steps, but their work per step grows as b × inputs."""
-    return next((b for b in (32, 16, 8, 4, 2) if b * inputs <= max(32, 2 * states)), 1)
-
-
 def may_be_blocked(A: Float[Array, "n n"]) -> Bool[Array, ""]:
     """Blocks need powers of A, which err by eps times the cube of their cancellation."""
     return worst_cancellation(jax.lax.stop_gradient(A)) ** 3 <= epsilon(A) ** -0.5
 
 
-def blocked(system: System, length: int, widths: Sequence[int] = ()) -> Blocked:
-    """Lift a system to blocks of `length` steps, with its outputs in groups of `widths`."""
-    A, B, C, D = system
-    (n, m), q = B.shape, len(C)
+class Blocked(NamedTuple):
+    """b steps of a linear recurrence as one: its responses to each state and to each input."""
 
-    def step(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple]:
-        return (A @ carry[0], carry[1] @ A), carry
+    advance: Float[Array, "n n"]  # x @ advance is the state b steps later
+    gather: Float[Array, "b m n"]  # what each input adds to that
+    outputs: Any  # a pytree of arrays (n + b m, b, q), from the state and the inputs
+    again: "Blocked | None" = None  # the recurrence from block to block, itself in blocks
 
-    _, (driven, seen) = jax.lax.scan(step, (B, C), length=length)  # Aᵏ B and C Aᵏ
-    impulse = jnp.concatenate([jnp.zeros_like(D)[None], D[None], seen[:-1] @ B])
-    lag = jnp.arange(length) - jnp.arange(length)[:, None]
-    toeplitz = impulse[jnp.maximum(lag + 1, 0)].transpose(0, 3, 1, 2)
-    readout = jnp.vstack([seen.transpose(2, 0, 1), toeplitz.reshape(length * m, length, q)])
-    groups = jnp.split(readout, list(accumulate(widths[:-1])), axis=2)
-    return Blocked(
-        advance=jnp.linalg.matrix_power(A, length),
-        gather=driven[::-1].transpose(0, 2, 1).reshape(length * m, n),
-        readouts=tuple(jax.lax.collapse(group, 1) for group in groups),
+
+def block_length(states: int, inputs: int, *, steps: int | None = None) -> int:
+    """Longer blocks save sequential steps, but their work per step grows as b × inputs.
+
+    Writing a block down costs as much as taking it `states` times, so few `steps` get short ones.
+    """
+    most = 32 if steps is None else max(steps // max(2 * states, 1), 1)
+    return next(
+        (b for b in (32, 16, 8, 4, 2) if b <= most and b * inputs <= max(32, 2 * states)), 1
     )
+
+
+def blocked(
+    run: Callable[[Array, Array], tuple[Array, Any]], x: Float[Array, " n"], b: int, m: int
+) -> Blocked:
+    """Read off any linear `run(x, w) -> x, outputs`, over b steps of m inputs."""
+    n, units = len(x), jnp.eye(len(x) + b * m, dtype=x.dtype)
+    last, outputs = jax.vmap(run)(units[:, :n], units[:, n:].reshape(len(units), b, m))
+    return Blocked(last[:n], last[n:].reshape(b, m, n), outputs)
+
+
+def blocked_system(system: System, b: int, widths: Sequence[int] = ()) -> Blocked:
+    """With the outputs as a list, in groups of `widths`."""
+    A, B, C, D = system
+
+    def run(x: Array, w: Array) -> tuple[Array, list[Array]]:
+        x, states = jax.lax.scan(lambda x, w: (x @ A.T + w @ B.T, x), x, w)
+        return x, jnp.split(states @ C.T + w @ D.T, list(accumulate(widths[:-1])), axis=1)
+
+    return blocked(run, jnp.zeros(len(A), A.dtype), b, B.shape[1])
 
 
 def blocked_again(system: Blocked) -> Blocked:
@@ -68,41 +73,37 @@ def blocked_again(system: Blocked) -> Blocked:
     if len(system.advance) > 16:
         return system
     same = identity_like(system.advance)
-    return system._replace(again=blocked(System(system.advance, same, same, 0 * same), _AGAIN))
-
-
-def block_starts(
-    system: Blocked, x: Float[Array, " n"], w: Float[Array, "blocks b*m"]
-) -> tuple[Float[Array, " n"], Float[Array, "blocks n"]]:
-    """The state after the last block, and before each one."""
-    pushes = w @ system.gather
-    if system.again is not None and len(w) % (4 * _AGAIN) == 0:
-        x, (starts,) = respond(system.again, x, pushes, _AGAIN)
-        return x, starts
-    return jax.lax.scan(lambda x, push: (system.advance @ x + push, x), x, pushes)
+    between = System(system.advance.T, same, same, 0 * same)
+    return system._replace(again=blocked_system(between, _AGAIN))
 
 
 def respond(
-    system: Blocked, x: Float[Array, " n"], w: Float[Array, "T m"], length: int
-) -> tuple[Float[Array, " n"], list[Float[Array, "T _"]]]:
-    """The final state and the groups of outputs. The block length must divide T."""
-    steps, inputs = w.shape
-    w = w.reshape(steps // length, length * inputs)
-    x, starts = block_starts(system, x, w)
-    both = jnp.hstack([starts, w])
-    return x, [(both @ M).reshape(steps, M.shape[1] // length) for M in system.readouts]
-
-
-def in_blocks(w: Float[Array, "T m"], length: int) -> Float[Array, "blocks length m"]:
-    """Cut a record into blocks, with zeros after its end."""
-    padded = jnp.pad(w, ((0, -len(w) % length), (0, 0)))
-    return padded.reshape(len(padded) // length, length, w.shape[1])
+    system: Blocked, x: Float[Array, " n"], w: Float[Array, "T m"]
+) -> tuple[Float[Array, " n"], Any]:
+    """The final state, and the outputs' rows. The block's length must divide T."""
+    steps, (b, m, n) = len(w), system.gather.shape
+    w = w.reshape(steps // b, b * m)
+    pushes = w @ system.gather.reshape(b * m, n)
+    if system.again is not None and len(w) % _AGAIN == 0 and len(w) >= 4 * _AGAIN:
+        x, (starts,) = respond(system.again, x, pushes)
+    else:
+        x, starts = jax.lax.scan(lambda x, push: (x @ system.advance + push, x), x, pushes)
+    causes = jnp.hstack([starts, w])
+    return x, jax.tree.map(
+        lambda M: (causes @ jax.lax.collapse(M, 1)).reshape(steps, M.shape[2]), system.outputs
+    )
 
 
 def response_to(
     system: System, x: Float[Array, " n"], w: Float[Array, "T m"]
-) -> Float[Array, "T q"]:
-    """The outputs for a record of any length."""
-    length = block_length(*system.B.shape)
-    padded = jnp.pad(w, ((0, -len(w) % length), (0, 0)))
-    return respond(blocked(system, length), x, padded, length)[1][0][: len(w)]
+) -> tuple[Float[Array, " n"], Float[Array, "T q"]]:
+    """`respond` for a record of any length. The final state holds if 32 divides that."""
+    b = block_length(*system.B.shape, steps=len(w))
+    x, (rows,) = respond(blocked_system(system, b), x, jnp.pad(w, ((0, -len(w) % b), (0, 0))))
+    return x, rows[: len(w)]
+
+
+def in_blocks(rows: Float[Array, "T ..."], length: int) -> Float[Array, "blocks length ..."]:
+    """With zeros after the last row."""
+    padded = jnp.pad(rows, [(0, -len(rows) % length)] + [(0, 0)] * (rows.ndim - 1))
+    return padded.reshape(len(padded) // length, length, *rows.shape[1:])

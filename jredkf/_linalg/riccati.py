@@ -14,7 +14,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._runtime.kernel import precise
-from .._runtime.tracing import namespace
 from .._runtime.transforms import all_finite, choose, in_any_member, nan_unless
 from .coordinates import well_conditioned
 from .doubling import decays, most_doublings, repeat, stable_lyapunov
@@ -212,7 +211,7 @@ def doubled(
     A: Float[Array, "n n"], G: Float[Array, "n n"], H: Float[Array, "n n"]
 ) -> tuple[Float[Array, "n n"], Float[Array, "n n"], Float[Array, "n n"]]:
     """Two steps of the recursion X ← H + A'X (I + G X)⁻¹ A, as one step of the same form."""
-    n, xp = A.shape[-1], namespace(A, G, H)
+    n, xp = A.shape[-1], A.__array_namespace__()
     solved = xp.linalg.solve(xp.eye(n, dtype=A.dtype) + G @ H, xp.concatenate([A, G], axis=-1))
     moved = A @ solved
     G, H = G + moved[..., n:] @ A.mT, H + A.mT @ H @ solved[..., :n]

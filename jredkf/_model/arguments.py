@@ -153,8 +153,8 @@ def _symmetrised(array: Any, size: int, xp: Any) -> tuple[Any, Any]:
     """The matrix, and whether it was symmetric to round-off."""
     if array.ndim < 2:
         return xp.diag(xp.broadcast_to(array, (size,))), True
-    root = xp.sqrt(abs(xp.diag(jax.lax.stop_gradient(array) if xp is jnp else array)))
-    pair = xp.outer(root, root) + abs(array)
+    deviations = xp.sqrt(abs(xp.diag(jax.lax.stop_gradient(array) if xp is jnp else array)))
+    pair = xp.outer(deviations, deviations) + abs(array)
     slack = epsilon(array) ** 0.5 * pair + size * epsilon(array) * xp.max(pair, initial=0)
     return (array + array.T) / 2, (abs(array - array.T) <= slack).all()
 

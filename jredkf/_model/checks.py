@@ -8,7 +8,7 @@ import numpy as np
 
 from .._runtime.tracing import is_concrete
 from .arguments import as_array, as_matrix, check_finite, check_shape, common_dtype
-from .names import by_name, named, names_of, numbered
+from .names import by_name, names_of, numbered
 from .sparse import SparseStateSpace
 from .statespace import StateSpace, diffuse_states
 
@@ -29,6 +29,10 @@ def check_model(model: Any) -> None:
 
 def check_noise(model: StateSpace) -> None:
     check_model(model)
+    check_noise_terms(model)
+
+
+def check_noise_terms(model: StateSpace | SparseStateSpace) -> None:
     missing = [name for name in ("Q", "R") if getattr(model, name) is None]
     if missing:
         raise ValueError(
@@ -69,8 +73,7 @@ def promoted(tree: Tree, *records: Any) -> Tree:
     dtype = common_dtype(*leaves, *records)
     if all(x.dtype == dtype or x.dtype.kind != "f" for x in leaves):
         return tree
-    wider = jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, tree)
-    return named(wider, names_of(tree))
+    return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, tree)
 
 
 def _as_record(name: str, value: Any, steps: int | str, width: int | str, dtype: np.dtype) -> Any:

@@ -62,8 +62,8 @@ def discretize(model: Model, dt: float) -> Model:
 def _discretize(model: StateSpace, dt: float) -> tuple[StateSpace, Bool[Array, ""], Array]:
     m = model.n_inputs
     density = None if model.Q is None else symmetric(model.G @ model.Q @ model.G.T)
-    inputs, step = jnp.hstack([model.B, model.G @ model.S / dt]), jnp.full(1, dt, model.A.dtype)
-    A, held, Q = jax.tree.map(lambda M: M[0], over_steps(model.A, inputs, density, step))
+    inputs, step = jnp.hstack([model.B, model.G @ model.S / dt]), jnp.asarray(dt, model.A.dtype)
+    A, held, Q = over_steps(model.A, inputs, density, step)
     sampled = derived(model, A=A, B=held[:, :m], G=identity_like(A), Q=Q, S=held[:, m:])
     finite, consistent = all_finite(sampled), jnp.array(True)
     if Q is not None and model.R is not None:
@@ -75,8 +75,8 @@ def over_steps(
     A: Float[Array, "n n"],
     B: Float[Array, "n m"],
     Q: Float[Array, "n n"] | None,
-    steps: Float[Array, " k"],
-) -> tuple[Float[Array, "k n n"], Float[Array, "k n m"], Float[Array, "k n n"] | None]:
+    steps: Float[Array, "*k"],
+) -> tuple[Float[Array, "*k n n"], Float[Array, "*k n m"], Float[Array, "*k n n"] | None]:
     """exp(A h), ∫ exp(A t) B dt and ∫ exp(A t) Q exp(A' t) dt over [0, h], for each step h.
 
     Van Loan's block exponential holds exp(-A), which overflows if A is stiff. Instead we
@@ -90,7 +90,7 @@ def over_steps(
     longest = jax.lax.stop_gradient(nonzero(steps.max()))
     halvings = jnp.maximum(jnp.frexp(one_norm(jax.lax.stop_gradient(A)) * longest)[1] + 2, 0)
     first = jax.tree.map(lambda M: M * jnp.ldexp(longest, -halvings), (A, B, Q))
-    shares = (steps / longest)[:, None, None]
+    shares = (steps / longest)[..., None, None]
 
     def add_term(carry: tuple, k: Array) -> tuple[tuple, None]:
         terms, powers, sums = carry

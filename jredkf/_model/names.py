@@ -1,7 +1,7 @@
 """Optional names for states, inputs and sensors.
 
-They lie beside a pytree and not in it. So they never cause a recompile, and JAX can never hand
-back one model's names on another. A function that knows they still apply puts them on its result.
+They are a static part of a pytree, so they pass through a user's `jit`. Our own kernels drop them,
+and a function that knows they still apply puts them on its result.
 """
 
 import copy
@@ -61,7 +61,8 @@ class HasStates(HasPorts):
 
 
 def names_of(thing: Any) -> Names:
-    return getattr(thing, "_names", Names())
+    own = thing.model if hasattr(thing, "changes") else thing  # that of a `TimeVarying`
+    return getattr(own, "_names", Names())
 
 
 def named(thing: Thing, names: Names) -> Thing:
@@ -141,7 +142,7 @@ def matrices_by_name(names: Names, **matrices: Any) -> list[Any]:
 
 
 def log_by_name(model: Any, y: Any, u: Any) -> tuple[Any, Any]:
-    """For a model or a filter. Call it first, since a model that is derived loses the names."""
+    """For a model or a filter."""
     return by_name("y", y, "-y", names_of(model)), inputs_by_name(model, u)
 
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._linalg.coordinates import Part, well_conditioned
-from .._linalg.covariance import Factored, covariance_root, is_semidefinite
+from .._linalg.covariance import Factored, covariance_factor, is_semidefinite
 from .._linalg.doubling import stable_lyapunov
 from .._linalg.matrices import identity_like, symmetric
 from .._linalg.riccati import Riccati
@@ -53,8 +53,8 @@ def with_noise_on_states(model: StateSpace) -> StateSpace:
 def noise_maps(model: StateSpace) -> tuple[Float[Array, "n g+p"], Float[Array, "p g+p"]]:
     """From independent unit noises to G w and to v."""
     Q, R = noise_terms(model)
-    root = covariance_root(jnp.block([[Q, model.S], [model.S.T, R]]))
-    return model.G @ root[: len(Q)], root[len(Q) :]
+    factor = covariance_factor(jnp.block([[Q, model.S], [model.S.T, R]]))
+    return model.G @ factor[: len(Q)], factor[len(Q) :]
 
 
 def estimation_equation(model: StateSpace) -> Riccati:
@@ -74,16 +74,21 @@ def prior_covariance(model: StateSpace) -> Float[Array, "n n"]:
     return prior(model).cov
 
 
+def stationary_covariance(model: StateSpace) -> Float[Array, "n n"]:
+    """Of a model that is well conditioned already. NaN unless it is stable."""
+    return symmetric(stable_lyapunov(model.A, state_noise(model), model.dt == 0))
+
+
 def prior(model: StateSpace) -> Factored:
-    """`prior_covariance` with its root, which keeps digits that a companion form's loses."""
+    """`prior_covariance` with its factor, which keeps digits that a companion form's loses."""
     if model.P0 is not None:
-        return Factored(covariance_root(model.P0), model.P0)
+        return Factored(covariance_factor(model.P0), model.P0)
     part = conditioned(model)
-    X = symmetric(stable_lyapunov(part.A, state_noise(restricted(model, part)), model.dt == 0))
+    X = stationary_covariance(restricted(model, part))
     cov = symmetric(part.lift @ X @ part.lift.T)
-    turned = jnp.count_nonzero(part.lift) > len(X)
-    T, X = choose(turned, (part.lift, X), (identity_like(X), cov))
-    return Factored(T @ covariance_root(X), cov)
+    mixed = jnp.count_nonzero(part.lift) > len(X)
+    T, X = choose(mixed, (part.lift, X), (identity_like(X), cov))
+    return Factored(T @ covariance_factor(X), cov)
 
 
 def is_sound(model: StateSpace) -> Bool[Array, ""]:

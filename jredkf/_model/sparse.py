@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, Float, Int
 
-from .._runtime.records import record
+from .._runtime.records import record, static
 from .arguments import as_array, as_level, as_matrix, check_limit, check_shape
 from .names import HasStates, Names, by_name, matrices_by_name, name_lines, names_of, numbered
 from .statespace import as_covariance, initial_mean, or_zero
@@ -94,7 +94,7 @@ class SparseRows:
     data: Float[Array, " entries"]
     row: Int[Array, " entries"]
     col: Int[Array, " entries"]
-    shape: tuple[int, int] = dataclasses.field(metadata={"static": True})
+    shape: tuple[int, int] = static()
 
     @staticmethod
     def of(matrix: Sparse) -> "SparseRows":
@@ -302,6 +302,7 @@ def _with(model: SparseStateSpace, **fields: Any) -> SparseStateSpace:
 
 def as_sparse_targets(model: SparseStateSpace, targets: Any) -> Sparse:
     """As `as_targets`."""
+    targets = targets.tocsr() if isinstance(targets, SparseRows) else targets
     targets = by_name("targets", targets, "-x", names_of(model))
     rows = as_rows("targets", numbered("targets", targets, model.state_names), model.n_states)
     if not rows.shape[0]:

@@ -51,6 +51,7 @@ class StateSpace(HasStates):
     P0: Float[Array, "n n"] | None
     dt: float
     _diffuse: tuple[int, ...] = ()  # the states whose prior variance is infinite
+    _names: Names = Names()
 
     def __init__(
         self,

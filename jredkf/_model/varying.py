@@ -1,6 +1,5 @@
 """Models whose matrices change from step to step."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,29 +8,24 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._linalg.covariance import is_semidefinite
+from .._linalg.matrices import identity_like
 from .._runtime.kernel import kernel
-from .._runtime.pieces import map_pieces, piece_length
 from .._runtime.records import checked_record, own_copy
+from .._runtime.stream import chunk_length, map_rows
 from .._runtime.tracing import is_concrete, namespace, on_host
 from .._runtime.transforms import all_finite
 from .arguments import as_array, check_finite, check_shape, common_dtype
 from .checks import (
-    as_inputs,
-    as_readings,
     check_discrete,
-    check_filterable,
     check_model,
-    check_noise,
     promoted,
 )
-from .discretize import over_steps
 from .names import by_name, named, names_of
-from .noise import is_sound, noise_terms, with_noise_on_states
+from .noise import is_sound, noise_terms
+from .plant import INTERVAL, Changes, Plant
 from .sparse import SparseStateSpace
 from .statespace import StateSpace, derived
 
-Changes = dict[str, Float[Array, "T ..."]]
-INTERVAL = "interval"  # the one change of a continuous model: the time to the next step
 _MAY_VARY = ("A", "B", "C", "D", "G", "Q", "R", "S")
 
 
@@ -71,15 +65,16 @@ class TimeVarying:
             )
 
 
-def constant_part(model: Any) -> Any:
-    return model.model if isinstance(model, TimeVarying) else model
+def parts_of(model: Any) -> tuple[Any, Changes]:
+    """What stays the same in a model of any kind, and what changes from row to row."""
+    return (model.model, model.changes) if isinstance(model, TimeVarying) else (model, {})
 
 
-def with_changes(model: Any, changes: Changes) -> TimeVarying:
-    """Without checks."""
+def with_changes(model: Any, changes: Changes) -> Any:
+    """The way back from `parts_of`, without checks."""
     varying = object.__new__(TimeVarying)
     varying.__dict__.update(model=model, changes=changes)
-    return varying
+    return varying if changes else model
 
 
 def _as_series(model: StateSpace, name: str, value: Any, steps: int | str, dtype: np.dtype) -> Any:
@@ -97,17 +92,10 @@ def _first_step(changes: Changes) -> dict[str, Any]:
     return {name: on_host(series)[0] for name, series in changes.items()}
 
 
-def each_step(
-    function: Callable[..., Any], model: StateSpace, changes: Changes, *series: Any
-) -> Any:
-    """Map `function(model of the step, *items of the step)` over time."""
-    return jax.vmap(lambda now, *items: function(derived(model, **now), *items))(changes, *series)
-
-
 def sound_steps(model: StateSpace, changes: Changes) -> Bool[Array, " T"]:
     """Whether each step's matrices are finite, and its noise terms are a covariance."""
-    length = piece_length(model.n_states**2, 2**16, 16, 1024)  # about a millisecond's work
-    return map_pieces(lambda piece: _sound_steps(model, piece), changes, length)
+    length = chunk_length(model.n_states**2, 2**16, 16, 1024)  # about a millisecond's work
+    return map_rows(lambda chunk: _sound_steps(model, chunk), changes, length)
 
 
 @kernel()
@@ -120,11 +108,10 @@ def _sound_steps(model: StateSpace, changes: Changes) -> Bool[Array, " T"]:
         ]
         return even[0] & even[1] & is_semidefinite(Q, R, cross=now.S)
 
-    return each_step(is_covariance, model, changes) & jax.vmap(all_finite)(changes)
+    return jax.vmap(lambda now: is_covariance(derived(model, **now)) & all_finite(now))(changes)
 
 
 _is_sound = kernel(optimise=False)(is_sound)
-noise_on_states = kernel(optimise=False)(with_noise_on_states)
 
 
 def is_sound_throughout(model: StateSpace, changes: Changes) -> Bool[Array, ""]:
@@ -137,29 +124,8 @@ def is_sound_throughout(model: StateSpace, changes: Changes) -> Bool[Array, ""]:
     return namespace(both).logical_and(*both)
 
 
-def checked_run(
-    model: StateSpace | TimeVarying, u: Any, *, y: Any = None, steps: int | None = None
-) -> tuple[StateSpace, Changes, Any, Any]:
-    """The constant model, its changes, y and u, checked and in one dtype. Give y or steps."""
-    constant, changes = (
-        (model.model, model.changes) if isinstance(model, TimeVarying) else (model, {})
-    )
-    (check_noise if INTERVAL in changes else check_filterable)(constant)
-    names, (constant, changes) = names_of(constant), promoted((constant, changes), y, u)
-    constant = named(noise_on_states(constant) if INTERVAL in changes else constant, names)
-    if steps is None:
-        y = as_readings(constant, y)
-        steps = len(y)
-    elif u is None:  # a simulation, unlike a log, can be at rest
-        u = np.zeros((steps, constant.n_inputs), constant.A.dtype)
-    for name, series in changes.items():
-        title = "times" if name == INTERVAL else name
-        check_shape(title, series, (steps, *series.shape[1:]), "It needs an entry for each step.")
-    return constant, changes, y, as_inputs(constant, u, steps)
-
-
 def sample_at(model: StateSpace | SparseStateSpace, times: Any) -> TimeVarying:
-    """A continuous model that is read at `times`, for the filter, smoother and likelihood.
+    """A continuous model that is read at `times`. It serves wherever a `TimeVarying` model does.
 
     `times` has an entry for each row of the log: numbers in the model's unit, or dates or
     durations, which count in seconds. The prior belongs to the first. As in `discretize`, an input
@@ -178,10 +144,7 @@ def sample_at(model: StateSpace | SparseStateSpace, times: Any) -> TimeVarying:
         k = int(np.argmax(intervals < 0)) + 1
         raise ValueError(f"times goes backwards at times[{k}]. Sort the rows by time.")
     dtype = np.float64 if isinstance(model, SparseStateSpace) else model.A.dtype
-    return at_intervals(model, xp.where(intervals < 0, np.nan, intervals).astype(dtype))
-
-
-def at_intervals(model: Any, intervals: Float[Array, " T"]) -> TimeVarying:
+    intervals = xp.where(intervals < 0, np.nan, intervals).astype(dtype)
     return with_changes(model, {INTERVAL: own_copy(intervals)})
 
 
@@ -211,10 +174,20 @@ def _in_seconds(times: Any) -> Float[np.ndarray, " T"]:
     return (whole - whole[:1]) / np.timedelta64(1, "s") + (part - part[:1])
 
 
-def as_matrices(model: StateSpace, changes: Changes) -> Changes:
-    """The matrices of each step, where `changes` gives only its length. The model has G = I."""
-    if INTERVAL not in changes:
-        return changes
-    A, B, Q = over_steps(model.A, model.B, noise_terms(model)[0], changes[INTERVAL])
-    assert Q is not None
-    return {"A": A, "B": B, "Q": Q}
+def typical_model(model: StateSpace, changes: Changes) -> StateSpace:
+    """A constant, discrete model like the middle row's, or that of a typical interval."""
+    if not changes:
+        return model
+    row = {name: on_host(series)[len(series) // 2] for name, series in changes.items()}
+    if INTERVAL in changes:  # a few outages should not set it
+        intervals, xp = on_host(changes[INTERVAL]), namespace(changes)
+        row[INTERVAL] = xp.minimum(intervals, xp.quantile(intervals, 0.95)).mean()
+    return _model_at(model, row)
+
+
+@kernel(optimise=False)
+def _model_at(model: StateSpace, row: Changes) -> StateSpace:
+    if INTERVAL not in row:
+        return derived(model, **row)
+    now = Plant(model).at(row)
+    return derived(model, **now._asdict(), G=identity_like(now.A), dt=1.0)

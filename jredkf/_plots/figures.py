@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from .._api.reduced import ReducedFilter
 from .._api.reduction import frequency_response
 from .._condense.sparse import project_for_response
 from .._condense.stand_in import as_given
-from .._design.filter import ReducedFilter
 from .._model.arguments import unmasked
 from .._model.names import names_of
 from .._model.sparse import SparseStateSpace

@@ -281,7 +281,7 @@ def checked_by_gramian(
     """
     if not len(A):
         return basis
-    U, values, _ = safe_svd(gramian(A, B, continuous).root)
+    U, values, _ = safe_svd(gramian(A, B, continuous).factor)
     clear = values > tol * values[0]
     rank = clear.sum()
     cliff = jnp.append(values, 0)[rank] <= _CLIFF * values[rank - 1]

@@ -79,7 +79,7 @@ def _hinf_of_parts(model: StateSpace, parts: Parts, balanced: Hankel) -> Float[A
 @kernel()
 def _h2_norm(model: StateSpace, parts: Parts, balanced: Hankel) -> Float[Array, ""]:
     C = model.C @ parts.stable.lift
-    # The root gives the value, free of cancellation. The Gramian gives the derivative.
+    # The factor gives the value, free of cancellation. The Gramian gives the derivative.
     dense = row_dots(C @ balanced.P, C).sum()
     energy = jax.lax.stop_gradient(jnp.sum((C @ balanced.right) ** 2)) + (
         dense - jax.lax.stop_gradient(dense)

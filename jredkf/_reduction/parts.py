@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._linalg.coordinates import Part, well_conditioned
-from .._linalg.covariance import covariance_root
+from .._linalg.covariance import covariance_factor
 from .._linalg.matrices import epsilon, identity_like, row_dots
 from .._linalg.spectrum import marginal_poles, separating_basis
 from .._model.arguments import as_count, as_level
@@ -97,10 +97,10 @@ def split(model: StateSpace, unstable: int, noisy: bool = False) -> Parts:
 
 def driving_inputs(model: StateSpace) -> Float[Array, "n m"]:
     """B or, in a model without inputs, the process noise in its place."""
-    return model.B if model.n_inputs or model.Q is None else model.G @ covariance_root(model.Q)
+    return model.B if model.n_inputs or model.Q is None else model.G @ covariance_factor(model.Q)
 
 
-def settling(A: Float[Array, "n n"], continuous: bool = False) -> Float[Array, "n n"]:
+def equilibrium_gain(A: Float[Array, "n n"], continuous: bool = False) -> Float[Array, "n n"]:
     """The matrix that takes a constant drive to the state at which it comes to rest."""
     return jnp.linalg.inv(-A if continuous else identity_like(A) - A)
 
@@ -128,4 +128,4 @@ def resting_state(model: StateSpace, u: Any, pole_error: float = 0) -> Float[np.
 @kernel("unstable")
 def _resting_state(model: StateSpace, u: Float[Array, " m"], unstable: int) -> Float[Array, " n"]:
     A, lift, project = split(model, unstable).stable
-    return lift @ (settling(A, model.dt == 0) @ (project @ (model.B @ u)))
+    return lift @ (equilibrium_gain(A, model.dt == 0) @ (project @ (model.B @ u)))

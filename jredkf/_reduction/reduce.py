@@ -24,7 +24,7 @@ from .._runtime.terminal import aligned
 from .._runtime.tracing import is_concrete, require
 from .._runtime.transforms import all_finite, nan_unless, redone
 from .hankel import balanced_parts
-from .parts import Parts, check_order, settling
+from .parts import Parts, check_order, equilibrium_gain
 from .projection import Bases, projected, projection
 
 _METHODS = ("truncation", "spa")
@@ -212,7 +212,7 @@ def _stays_stable(
 ) -> Bool[Array, ""]:
     """Whether every reduced pole keeps half its digits clear of the boundary, and of infinity."""
     if residualise:  # the truncation of a continuous system, whose zero is the model's infinity
-        A = identity_like(A) * (not continuous) / 2 - settling(A, continuous)
+        A = identity_like(A) * (not continuous) / 2 - equilibrium_gain(A, continuous)
     continuous = continuous or residualise
 
     def slowest_decay(M: Array) -> Array:

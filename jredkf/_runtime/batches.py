@@ -1,26 +1,84 @@
-"""A `vmap` for bodies with independent factorisations. See `Deadlocks` in docs/architecture.md."""
+"""Large batches: sharing work among their members, bounding memory, and avoiding deadlocks."""
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
+import jax.numpy as jnp
 from jax.extend import core, linear_util
+from jaxtyping import Array
 
+from .kernel import Function, precise
+from .transforms import batched_with
+
+_CACHE_BYTES, _DEVICE_BYTES = 2**24, 2**30  # what a CPU's cache holds; a share of a GPU's memory
 _CAN_DEADLOCK = jax.__version_info__ < (0, 11, 2)
 _FACTORISATIONS = ("cholesky", "eig", "eigh", "geqrf", "lu", "qr", "schur", "svd")
 LAPACK = frozenset({*_FACTORISATIONS, "householder_product", "triangular_solve"})
 
 
+def batched_by(rule: Callable[..., Any]) -> Callable[[Function], Function]:
+    """Under `vmap`, call `rule(size, axes, *args)` instead. A derivative takes the plain function.
+
+    `axes` has 0 for each array that is batched, and None for the others.
+    """
+
+    def decorate(function: Function) -> Function:
+        batchable = jax.custom_batching.custom_vmap(function)
+
+        @batchable.def_vmap
+        @precise
+        def on_batch(size: int, batched: list, *args: Any) -> tuple[Any, Any]:
+            axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
+            results = rule(size, axes, *args)
+            return results, jax.tree.map(lambda _: True, results)
+
+        @precise
+        def on_tangents(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+            results, slopes = jax.jvp(function, primals, tangents)
+            return batched_with(primals, results), slopes
+
+        differentiable = jax.custom_jvp(lambda *args: batchable(*args))
+        differentiable.defjvp(on_tangents)
+        return cast(Function, differentiable)
+
+    return decorate
+
+
+def vmap_in_groups(
+    function: Callable[..., Any], size: int, axes: tuple, args: tuple, member_bytes: int | None
+) -> Any:
+    """`vmap(function, axes)(*args)`, over as many members at a time as the memory suits.
+
+    Without `member_bytes`, that is one.
+    """
+    room = _CACHE_BYTES if jax.default_backend() == "cpu" else _DEVICE_BYTES
+    groups = -(-size // max(room // (member_bytes or room), 1))
+    if groups <= 1 or jax.device_count() > 1:  # a loop would undo the sharding of a batch
+        return jax.vmap(function, axes, axis_size=size)(*args)
+    members = jnp.minimum(jnp.arange(groups * -(-size // groups)), size - 1).reshape(groups, -1)
+
+    def of_group(members: Array) -> Any:
+        own = jax.tree.map(lambda a, axis: a if axis is None else a[members], args, axes)
+        return jax.vmap(function, axes, axis_size=len(members))(*own)
+
+    return jax.tree.map(lambda a: jax.lax.collapse(a, 0, 2)[:size], jax.lax.map(of_group, members))
+
+
 def safe_vmap(function: Callable[..., Any]) -> Callable[..., Any]:
     """`vmap`, but where JAX needs it, each LAPACK call takes the members one at a time.
 
-    `lax.map` over the whole function would repeat the work that the members share.
+    `lax.map` over the whole function would repeat the work that the members share. See
+    `Deadlocks` in docs/architecture.md.
     """
-    if not _CAN_DEADLOCK or jax.default_backend() != "cpu":
-        return jax.vmap(function)
 
     def mapped(*batches: Any) -> Any:
+        if len(jax.tree.leaves(batches)[0]) == 1:  # which is far quicker to trace
+            alone = function(*jax.tree.map(lambda a: a[0], batches))
+            return jax.tree.map(lambda a: a[None], alone)
+        if not _CAN_DEADLOCK or jax.default_backend() != "cpu":
+            return jax.vmap(function)(*batches)
         traced, shapes = jax.make_jaxpr(jax.vmap(function), return_shape=True)(*batches)
         results = core.jaxpr_as_fun(_with_loops(traced))(*jax.tree.leaves(batches))
         return jax.tree.unflatten(jax.tree.structure(shapes), results)

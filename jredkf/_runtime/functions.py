@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend import core
 
 from .kernel import precise
-from .records import record
+from .records import record, static
 
 _CUSTOM_RULES = {"custom_jvp_call", "custom_vjp_call"}
 
@@ -33,7 +33,7 @@ class Snapshot:
 
     constants: list
     bound: list  # the leaves of a `Partial`
-    code: Keyed = dataclasses.field(metadata={"static": True})
+    code: Keyed = static()
 
     def __call__(self, *args: Any) -> Any:
         jaxpr, results, call = self.code.value

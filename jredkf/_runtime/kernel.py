@@ -11,8 +11,9 @@ import jax
 import scipy.linalg  # noqa: F401  # loads the LAPACK that JAX borrows
 
 from . import cache
+from .records import anonymous
 from .sharding import on_plain_types
-from .tracing import is_outermost
+from .tracing import is_outermost, on_host
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Result = TypeVar("Result")
@@ -51,13 +52,15 @@ def precise(function: Function) -> Function:
 
 
 def kernel(
-    *static: str, optimise: bool | Callable[[dict[str, Any]], bool] = True
+    *static: str, optimise: bool | Callable[[dict[str, Any]], bool] = True, to_host: bool = False
 ) -> Callable[[Function], Function]:
     """Compile a numerical core, with the named arguments static.
 
     `optimise=False` compiles about three times sooner. It suits code that runs once, or whose
     time goes to matrix products and LAPACK: that takes up to about twice as long. A long scan
     of small steps should not have it. A function may decide, from the arguments by name.
+
+    `to_host` gives known results as NumPy's arrays, which can be indexed without compiling.
     """
 
     def decorate(function: Function) -> Function:
@@ -86,9 +89,11 @@ def kernel(
         def call(*args: Any, **kwargs: Any) -> Any:
             arrays = dict(zip(parameters[: len(args)], args, strict=True), **kwargs)
             settings = tuple((key, arrays.pop(key)) for key in static if key in arrays)
+            arrays = anonymous(arrays)
             if not is_outermost(arrays):
                 return jitted(())(settings, arrays)  # only the outermost jit may choose options
-            return run_undisturbed(outermost, settings, arrays)
+            results = run_undisturbed(outermost, settings, arrays)
+            return on_host(results) if to_host else results
 
         return cast(Function, call)
 

@@ -1,5 +1,6 @@
 """Immutable pytrees with named fields."""
 
+import copy
 import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
@@ -12,7 +13,12 @@ from .tracing import is_concrete
 Tree = TypeVar("Tree")
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
+def static(default: Any = dataclasses.MISSING) -> Any:
+    """A field of a `record` that is no array: another value compiles anew."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True)
 def record(cls: type[Tree]) -> type[Tree]:
     """An immutable pytree with named fields. Unlike a tuple, it can gain one and break nobody."""
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
@@ -53,3 +59,18 @@ def member(batch: Tree, index: int, trim: Callable[[Tree], Tree]) -> Tree:
     if not is_concrete(batch):
         return jax.tree.map(lambda x: x[index], batch)
     return jax.device_put(trim(jax.tree.map(lambda x: np.asarray(x)[index], batch)))
+
+
+def anonymous(tree: Tree) -> Tree:
+    """Without any record's `_names`. They are static, and should cause no new compiling."""
+
+    def has_names(node: Any) -> bool:
+        return any(getattr(node, "_names", ()))
+
+    def bare(node: Any) -> Any:
+        if has_names(node):
+            node = copy.copy(node)
+            del vars(node)["_names"]
+        return node
+
+    return jax.tree.map(bare, tree, is_leaf=has_names)

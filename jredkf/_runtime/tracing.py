@@ -70,3 +70,12 @@ def require(holds: Any, message: str) -> None:
     """Raise on a known failure. Under a transform the kernel's NaN must speak instead."""
     if is_concrete(holds) and not holds:
         raise ValueError(message)
+
+
+def loop(going: Callable[[Tree], Any], step: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """`while_loop`, but in Python while values are known, so that `step` reuses its kernels."""
+    while is_concrete(state):
+        if not going(state):
+            return state
+        state = step(state)
+    return jax.lax.while_loop(going, step, state)

@@ -1,15 +1,14 @@
 """Failures, branches and derivative rules that hold under `jit`, `vmap` and `grad` alike."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from .kernel import Function, precise
-from .tracing import is_concrete
 
 Tree = TypeVar("Tree")
 
@@ -27,8 +26,8 @@ def all_finite(tree: Any) -> Bool[Array, ""]:
 
 
 @jax.custom_batching.custom_vmap
-def in_any_member(flag: Bool[Array, ""]) -> Bool[Array, ""]:
-    """The flag itself or, under `vmap`, one flag for the whole batch.
+def in_any_member(flag: Array) -> Array:
+    """The flag itself or, under `vmap`, one flag for the whole batch. Of a count, the largest.
 
     A batched predicate makes `cond` run both branches, and makes `while_loop` batch
     even the work that all members share.
@@ -38,7 +37,7 @@ def in_any_member(flag: Bool[Array, ""]) -> Bool[Array, ""]:
 
 @in_any_member.def_vmap
 def _over_members(_: int, __: Any, flags: Bool[Array, " batch"]) -> tuple[Bool[Array, ""], bool]:
-    return in_any_member(flags.any()), False
+    return in_any_member(flags.max()), False
 
 
 def choose(first: Bool[Array, ""], a: Tree, b: Tree) -> Tree:
@@ -60,32 +59,6 @@ def redone(needed: Bool[Array, ""], careful: Callable[[], Tree], quick: Tree) ->
     return jax.lax.cond(
         in_any_member(needed), lambda: choose(needed, careful(), quick), lambda: quick
     )
-
-
-def loop(going: Callable[[Tree], Any], step: Callable[[Tree], Tree], state: Tree) -> Tree:
-    """`while_loop`, but in Python while values are known, so that `step` reuses its kernels."""
-    while is_concrete(state):
-        if not going(state):
-            return state
-        state = step(state)
-    return jax.lax.while_loop(going, step, state)
-
-
-def scan_back(
-    step: Callable[[Tree, Array], tuple[Tree, Any]], carry: Tree, count: Array, length: int
-) -> tuple[Tree, Any]:
-    """Scan `step(carry, k)` from k = count - 1 down to 0. The rest of `length` rows are zero."""
-
-    def store(done: Array, state: tuple[Tree, Any]) -> tuple[Tree, Any]:
-        (carry, rows), k = state, count - 1 - done
-        carry, row = step(carry, k)
-        return carry, jax.tree.map(
-            lambda a, new: jax.lax.dynamic_update_index_in_dim(a, new, k, 0), rows, row
-        )
-
-    row = jax.eval_shape(step, carry, count)[1]
-    rows = jax.tree.map(lambda a: jnp.zeros((length, *a.shape), a.dtype), row)
-    return jax.lax.fori_loop(0, count, store, (carry, rows))
 
 
 def differentiated_as(smooth: Callable[..., Any]) -> Callable[[Function], Function]:
@@ -166,3 +139,18 @@ def only_rows(function: Callable[..., Any], wanted: Bool[Array, " p"], *args: An
         return rows(wanted, leaves), jax.lax.cond(singular, by_columns, along, step)
 
     return rows(wanted, leaves)
+
+
+def zeros_like_result(function: Callable[..., Any], *args: Any) -> Any:
+    """Zeros in the shapes of `function(*args)`, which is not run."""
+    return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(function, *args))
+
+
+def checkpointed_switch(
+    index: Int[Array, ""], branches: Sequence[Callable[..., Any]], args: tuple, kept: str | None
+) -> Any:
+    """`lax.switch`, whose reverse derivative stores only `args` and the values named `kept`."""
+    policy = None if kept is None else jax.checkpoint_policies.save_only_these_names(kept)
+    # Each branch is checkpointed too, or a quick one would fill in a slow one's stored values.
+    branches = [jax.checkpoint(branch, policy=policy) for branch in branches]
+    return jax.checkpoint(lambda i: jax.lax.switch(i, branches, *args), policy=policy)(index)

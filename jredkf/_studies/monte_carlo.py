@@ -8,24 +8,27 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._condense.stand_in import stand_in
-from .._design.filter import ReducedFilter, check_fits, contents, shared_targets
-from .._design.sparse_plants import with_dense_plant
-from .._kalman.stepwise import WIDE
+from .._api.prepare import plant_of
+from .._api.reduced import ReducedFilter, check_pair, plant_and_design
+from .._design.filter import Design
 from .._model.arguments import as_count, as_levels
-from .._model.checks import as_targets, check_filterable, check_proper, check_sampled, promoted
-from .._model.names import Names, by_name, check_same_order, names_of
-from .._model.sparse import SparseRows, SparseStateSpace, as_sparse_targets
+from .._model.checks import (
+    as_inputs,
+    check_proper,
+    promoted,
+)
+from .._model.names import Names, by_name, names_of
+from .._model.plant import Plant
+from .._model.sparse import SparseStateSpace
 from .._model.statespace import StateSpace
-from .._model.varying import checked_run
 from .._runtime.functions import snapshot
 from .._runtime.kernel import kernel
 from .._runtime.records import record
-from .._runtime.tracing import is_concrete, require
+from .._runtime.tracing import is_concrete, require, zeros
 from .._runtime.transforms import all_finite
-from .runs import Moments, Run, Study, batchable, on_every_device, plant_for, run_batch
+from .runs import Moments, Run, Simulator, Study, batchable, on_every_device, run_batch
 
-_CHUNK_BYTES = 12e6
+_GROUP_BYTES = 12e6
 _MOST_REPORTS = 100
 
 
@@ -79,24 +82,22 @@ def monte_carlo(
     runs, steps = as_count("runs", runs, 2, 2**30), as_count("steps", steps, 1)
     key = batchable(key)
     study = _checked_study(model, filt, steps, u, targets, dropout)
-    if keep or statistic is not None:
-        _check_no_feedthrough(model, filt, targets)
     study = _with_functions(study, key, noise, statistic)
     devices = 1 if mesh is None else mesh.size
     share = -(-runs // devices)
-    chunk = min(share, _chunk_size(study) if chunk is None else as_count("chunk", chunk, 1))
-    chunks = -(-share // chunk)
-    chunk = -(-share // chunks)
-    reports = min(chunks, _MOST_REPORTS) if progress and is_concrete((key, study)) else 1
-    chunks = -(-chunks // reports)
-    plant = plant_for(study.plant, study.targets, study.u)
+    group = min(share, _group_size(study) if chunk is None else as_count("chunk", chunk, 1))
+    groups = -(-share // group)
+    group = -(-share // groups)
+    reports = min(groups, _MOST_REPORTS) if progress and is_concrete((key, study)) else 1
+    groups = -(-groups // reports)
+    plant = Simulator.of(study.plant, study.u, runs)
     if mesh is not None and is_concrete((key, study, plant)):
         (study, plant), key = on_every_device(mesh, (study, plant), key)
 
     total, kept = None, []
-    for first in range(0, runs, batch := devices * chunk * chunks):
+    for first in range(0, runs, batch := devices * group * groups):
         moments, trajectories = run_batch(
-            study, plant, key, first, runs, chunk, chunks, bool(keep), mesh
+            study, plant, key, first, runs, group, groups, bool(keep), mesh
         )
         total = moments if total is None else _merged(total, moments)
         kept.append(trajectories)
@@ -112,85 +113,48 @@ def monte_carlo(
 
 
 def _checked_study(model: Any, filt: Any, steps: int, u: Any, targets: Any, dropout: Any) -> Study:
-    check_same_order(model, filt)
     names = Names(*(own or other for own, other in zip(*map(names_of, (model, filt)), strict=True)))
     u, dropout = by_name("u", u, "-u", names), by_name("dropout", dropout, "y-", names)
+    own: Plant | Design
     if isinstance(filt, ReducedFilter):
         if targets is not None:
             raise ValueError("A reduced filter has its own targets; leave targets out.")
-        model, filt = with_dense_plant(model, filt)
-        check_filterable(model)
-        check_fits(model, filt)
-        model, filt = promoted((model, filt), u)
-        targets = shared_targets(filt)
-        own_targets = None
+        plant, own = plant_and_design(model, filt, u)
     else:
-        if not isinstance(model, SparseStateSpace):
-            check_filterable(model)
-        check_fits(model, filt)
-        (model, targets), (filt, own_targets) = (_dense(one, targets) for one in (model, filt))
-        model, filt = promoted((model, filt), u)
-        targets, own_targets = (
-            None if L is None else as_targets(one, L)
-            for one, L in ((model, targets), (filt, own_targets))
-        )
-    for one in (model, filt):
-        if isinstance(one, StateSpace):
-            check_proper(one)
+        check_pair(model, filt)
+        plant, own = promoted(tuple(plant_of(one, targets, u) for one in (model, filt)))
+        check_proper(own.model)  # type: ignore[union-attr]
+    model = plant.model
+    check_proper(model)
     if dropout is not None:
         dropout = as_levels("dropout", dropout, model.n_outputs, model.A.dtype, most=1)
-    u = checked_run(model, u, steps=steps)[3]
-    return Study(model, filt, targets, own_targets, u, dropout, None, None)
-
-
-def _dense(model: Any, targets: Any) -> tuple[StateSpace, Any]:
-    if isinstance(model, SparseStateSpace):
-        check_sampled(model)
-        model, targets, _, _ = stand_in(model, as_sparse_targets(model, targets))
-    check_filterable(model)
-    return model, targets
-
-
-def _check_no_feedthrough(model: Any, filt: Any, targets: Any) -> None:
-    """It cancels in every error, and so is left out of the runs."""
-    if isinstance(model, SparseStateSpace):
-        targets = shared_targets(filt) if isinstance(filt, ReducedFilter) else targets
-        rows = as_sparse_targets(
-            model, targets.tocsr() if isinstance(targets, SparseRows) else targets
-        )
-        if stand_in(model, rows).feedthrough.any():
-            raise ValueError(
-                "A target follows an input at once, so only errors can be gathered: leave out keep "
-                "and statistic."
-            )
+    u = zeros((steps, model.n_inputs), model.A) if u is None else as_inputs(model, u, steps)
+    return Study(plant, own, u, dropout)
 
 
 def _with_functions(study: Study, key: PRNGKeyArray, noise: Any, statistic: Any) -> Study:
     """The user's functions, as they are now."""
-    (g, p), steps = study.plant.S.shape, len(study.u)
+    (g, p), steps = study.plant.model.S.shape, len(study.u)
     if noise is not None:
         noise = snapshot(noise, key, static=((steps, g + p),))
     if statistic is not None:
-        widths = (*[study.n_targets] * 3, p)
+        widths = (*[study.plant.n_targets] * 3, p)
         run = Run(*(jax.ShapeDtypeStruct((steps, n), study.u.dtype) for n in widths))  # type: ignore[arg-type]
         statistic = snapshot(statistic, run)
     return study._replace(noise=noise, statistic=statistic)
 
 
-def _chunk_size(study: Study) -> int:
+def _group_size(study: Study) -> int:
     """Enough runs to make products efficient, and few enough to stay in the cache."""
-    (g, p), steps = study.plant.S.shape, len(study.u)
-    q = study.n_targets
-    small = (
-        contents(study.filt).small.model if isinstance(study.filt, ReducedFilter) else study.filt
-    )
+    (g, p), steps, q = study.plant.model.S.shape, len(study.u), study.plant.n_targets
+    small = study.filt.small.model if isinstance(study.filt, Design) else study.filt.model
     filters, r = len(small.A) if study.is_sweep else 1, small.n_states
     # With dropout, each run has covariances of its own.
-    per_step = r * (4 + 3 * p + 2 * r) if study.dropout is not None else 4 * r * (r < WIDE)
-    numbers = study.stretch * (2 * (g + p + q) + filters * (2 * q + per_step))
+    per_step = 4 * r if study.dropout is None else r * (4 + 3 * p + 2 * r)
+    numbers = study.length * (2 * (g + p + q) + filters * (2 * q + per_step))
     numbers += steps * (study.noise is not None) * (g + p)
     numbers += steps * (study.statistic is not None) * filters * (3 * q + p)
-    room = _CHUNK_BYTES / study.u.dtype.itemsize
+    room = _GROUP_BYTES / study.u.dtype.itemsize
     # A shared covariance recursion costs as much as 2r runs, so it is worth more memory.
     sharing = 0 if study.dropout is not None else min(8 * r, 16 * room / numbers)
     return int(max(1, room / numbers, sharing))

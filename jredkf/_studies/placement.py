@@ -10,10 +10,10 @@ import scipy.linalg
 import scipy.sparse as sp
 from jaxtyping import Array, Float, Int
 
+from .._api.prepare import check_constant, is_sparse, plant_of
 from .._condense.dense import Separated, default_tol, separate, shrink
 from .._condense.equation import equation_of
 from .._condense.lasting import MOST_PORTS
-from .._condense.stand_in import stand_in
 from .._kalman.steady import solve_steady_state
 from .._linalg.matrices import row_dots
 from .._linalg.sparse_lu import Factors
@@ -88,7 +88,8 @@ def place_sensors(
         keep: The model's own sensors that stay, besides the new ones: True for all, or a list.
         progress: As in `condense`.
     """
-    if not isinstance(model, SparseStateSpace):
+    check_constant(model)
+    if not is_sparse(model):
         check_model(model)
     check_sampled(model)
     if not is_outermost(model):
@@ -119,7 +120,7 @@ def place_sensors(
         report("condensing the model")
         if model.R is None:
             model = model.replace(R=np.median(R))
-        if isinstance(model, SparseStateSpace) and _has_too_many_ports(model, rows, L):
+        if is_sparse(model) and _has_too_many_ports(model, rows, L):
             few = shortlist(model, rows, R, L, max(_SHORTLIST, 2 * count))
             warnings.warn(
                 f"With noise on so many nodes, only the {len(few)} candidates that best explain a "
@@ -167,7 +168,7 @@ def _kept(model: Any, keep: Any) -> list[int]:
     return kept
 
 
-def _has_too_many_ports(model: SparseStateSpace, candidates: Sparse, targets: Sparse) -> bool:
+def _has_too_many_ports(model: Any, candidates: Sparse, targets: Sparse) -> bool:
     assert model.Q is not None
     outputs = model.n_outputs + targets.shape[0]
     noisy = int(np.count_nonzero(model.Q.diagonal())) > MOST_PORTS
@@ -177,16 +178,11 @@ def _has_too_many_ports(model: SparseStateSpace, candidates: Sparse, targets: Sp
 def _condensed(model: Any, rows: Sparse) -> tuple[Separated, Separated]:
     """For the exact errors, and for the search. Inputs and the start play no part."""
     model = model.replace(B=None, D=None, x0=None, P0=None, input_names=None)
-    outputs: Any
-    if isinstance(model, SparseStateSpace):
-        model, outputs, _, _ = stand_in(model, rows)
-    else:
-        outputs = rows.toarray().astype(model.A.dtype)
+    model, (outputs, *_) = plant_of(model, rows)
     whole = separate(model, outputs, unstable_count(model, None, None, quiet=True))
     if whole.order <= _SMALL:
         return whole, whole
-    tol = default_tol(model)
-    return shrink(whole, tol), shrink(whole, max(tol, _SEARCH_TOL), exact_order=True)
+    return shrink(whole), shrink(whole, max(default_tol(model), _SEARCH_TOL), exact_order=True)
 
 
 def _errors(plant: Any, q: int, R: Float[np.ndarray, " c"], kept: list[int]) -> Errors:
@@ -228,7 +224,7 @@ def _steady_error(model: StateSpace, L: Float[Array, "q n"]) -> Float[Array, ""]
 
 
 def shortlist(
-    model: SparseStateSpace,
+    model: Any,
     candidates: Sparse,
     R: Float[np.ndarray, " c"],
     targets: Sparse,

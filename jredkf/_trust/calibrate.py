@@ -5,18 +5,24 @@ from typing import Any
 
 import numpy as np
 
-from .._api.design import reduced_filter, with_names_of
-from .._condense.dense import default_tol, may_shrink, separate, shrink
-from .._condense.stand_in import StandIn, check_sparse_run, stand_in
-from .._design.exact import exact_filter
-from .._design.filter import ReducedFilter, with_calibration
-from .._design.sparse_plants import for_sparse_plant
-from .._kalman.diffuse import with_finite_prior
-from .._model.checks import as_targets
+from .._api.design import reduced_filter
+from .._api.prepare import (
+    Model,
+    check_constant,
+    check_log,
+    condensed_for_a_design,
+    is_sparse,
+    plant_of,
+    rows_of,
+    target_matrix,
+)
+from .._api.reduced import ReducedFilter, design_of, filter_names, for_users, with_calibration
+from .._api.steady import steady_state
+from .._api.unknown_start import with_finite_prior
+from .._design.filter import exact_design
 from .._model.names import log_by_name
-from .._model.sparse import SparseStateSpace, as_sparse_targets
-from .._model.statespace import StateSpace
-from .._model.varying import TimeVarying, checked_run
+from .._model.plant import INTERVAL, Plant, Readout
+from .._model.varying import parts_of, typical_model
 from .._reduction.parts import unstable_count
 from .._runtime.terminal import Progress
 from .misfit import ONE_SENSOR, calibration
@@ -24,7 +30,7 @@ from .residuals import Passes
 
 
 def calibrate(
-    model: StateSpace | SparseStateSpace,
+    model: Model,
     y: Any,
     u: Any = None,
     *,
@@ -40,37 +46,40 @@ def calibrate(
     unless the log shows a misfit. Set spikes aside first, with `find_outliers`. docs/trust.md has
     the method and its limits.
 
+    The filter of a `TimeVarying` model, or of one from `sample_at`, keeps that model's changes, and
+    so is for logs on the same steps. Its factors are those of a typical step.
+
     Args:
         targets: As in `reduced_filter`.
         order, tol, method: Any of these asks for a `reduced_filter` instead of the exact one.
     """
-    if isinstance(model, TimeVarying):
-        raise TypeError("calibrate needs a constant model. For uneven times, use estimate_log.")
-    y, u = log_by_name(model, y, u)
-    small: Any = None
-    if isinstance(model, SparseStateSpace):
-        check_sparse_run(model, y, u)
-        rows = as_sparse_targets(model, targets)
-        small = stand_in(model, rows, progress)
-    plant: Any = model if small is None else small.model
-    plant, _, y, u = checked_run(plant, u, y=y)
-    L = as_targets(plant, targets if small is None else small.targets)
-    plant = with_finite_prior(plant, {}, y, u)
+    reduced = not (order is None and tol is None and method is None)
+    if reduced:
+        check_constant(model)
+    (y, u), changes = log_by_name(model, y, u), parts_of(model)[1]
+    if is_sparse(model):
+        check_log(model, y, u)
+    plant = plant_of(model, targets, y, u, progress=progress)
+    rows = rows_of(plant.model, y, u, changes)
+    plant = with_finite_prior(plant, rows)
 
-    exact = separate(plant, L, unstable_count(plant, None, None))
-    if may_shrink(plant, len(L)):
-        exact = shrink(exact, default_tol(plant), exact_order=True)
-    seen = ~np.isnan(y)
-    found = Passes(exact.model, {}, y, u, np.asarray(exact.targets)[:0]).without(False)
-    widths = calibration(exact.model, np.asarray(exact.targets), found, seen)
+    exact, unstable = Plant(plant.model, Readout(plant.targets.matrix(plant.model))), 0
+    if not changes.keys() - {INTERVAL}:  # matrices that change are tied to the model's own states
+        unstable = unstable_count(plant.model, None, None)
+        small = condensed_for_a_design(plant, unstable, exact_order=True)
+        exact = exact.on(small.model, small.targets)
+    L, seen = np.asarray(exact.targets.C), ~np.isnan(rows.y)
+    found = Passes(exact.on(exact.model, L[:0]), rows).without(False)
+    typical = typical_model(exact.model, rows.changes)
+    widths = calibration(typical, L, found, seen)
     if seen.any(axis=0).sum() == 1:
         warnings.warn(ONE_SENSOR, stacklevel=2)
 
-    if order is None and tol is None and method is None:
-        filt = exact_filter(exact.model, exact.targets, L, exact.unstable)
+    if reduced:
+        options: Any = {"tol": tol, "method": method or "innovations", "progress": progress}
+        options |= {"targets": plant.targets.C, "u": rows.u if rows.u.size else None}
+        design = design_of(reduced_filter(plant.model, order, **options))
     else:
-        design: Any = {"tol": tol, "method": method or "innovations", "progress": progress}
-        filt = reduced_filter(plant, order, targets=L, u=u if plant.n_inputs else None, **design)
-    if isinstance(small, StandIn):
-        filt = for_sparse_plant(filt, rows, small)
-    return with_names_of(model, targets, with_calibration(filt, widths))
+        design = exact_design(exact, rows.changes, typical, steady_state(typical), unstable)
+    filt = for_users(design, plant, target_matrix(model, targets), filter_names(model, targets))
+    return with_calibration(filt, widths)

@@ -8,24 +8,21 @@ import numpy as np
 from jax.scipy.special import gammainc, gammaincc
 from jaxtyping import Array, Bool, Float, Int
 
-from .._condense.stand_in import sensors_only
-from .._design.filter import ReducedFilter, check_single, contents
-from .._kalman.diffuse import with_finite_prior
-from .._kalman.kalman import filter_log
-from .._kalman.schedule import Steps
-from .._kalman.step import Gains
-from .._kalman.stepwise import Update
-from .._linalg.matrices import nonzero, row_dots
+from .._api.prepare import NO_TARGETS, prepare
+from .._api.reduced import ReducedFilter, check_single, design_of
+from .._api.shell import run_filter
+from .._api.unknown_start import with_finite_prior
+from .._linalg.matrices import nonzero
 from .._model.arguments import as_count
 from .._model.names import Names, log_by_name, named, names_of
 from .._model.sparse import SparseStateSpace
 from .._model.statespace import StateSpace
-from .._model.varying import TimeVarying, checked_run, constant_part
+from .._model.varying import TimeVarying, with_changes
 from .._runtime.kernel import kernel
-from .._runtime.pieces import map_members
-from .._runtime.records import record
+from .._runtime.records import record, static
+from .._runtime.stream import map_members
 from .._runtime.terminal import aligned, printable
-from .._runtime.tracing import is_outermost, namespace, on_device
+from .._runtime.tracing import is_outermost, namespace, on_device, on_host
 
 _LAGS = 20  # the customary number for a test of whiteness
 _FALSE_ALARMS = 0.01  # over all the tests together
@@ -46,6 +43,7 @@ class Diagnosis:
     p_values: Float[Array, "3 p"]
     flags: Bool[Array, "3 p"]
     passed: Bool[Array, ""]
+    _names: Names = static(Names())
 
     def summary(self) -> str:
         """A line for each sensor, and the verdict."""
@@ -88,21 +86,6 @@ class Diagnosis:
         return "The model fits: its innovations are white, unbiased and of the expected size."
 
 
-class _Innovations(NamedTuple):
-    """The `Recorder` of each innovation, and of its deviation."""
-
-    def means(self, gains: Gains, update: Update) -> tuple[Array, ...]:
-        return (update.innovation,)
-
-    def spreads(self, step: Steps) -> tuple[Array, ...]:
-        unused = step.gains.precisions == 0
-        eye = jnp.eye(len(unused), dtype=step.var.dtype)
-        root = jax.scipy.linalg.solve_triangular(
-            step.gains.whitener + eye * unused, eye, lower=True
-        )
-        return (jnp.where(unused, jnp.nan, jnp.sqrt(row_dots(root, root))),)
-
-
 def diagnose(
     model: StateSpace | SparseStateSpace | TimeVarying | ReducedFilter,
     y: Any,
@@ -115,16 +98,18 @@ def diagnose(
     A test is flagged if it is significant (1 % over all of them) and also large enough to
     matter (0.05). Given a reduced filter, this tests its small model, and so its order too.
     """
-    y, u = log_by_name(constant_part(model), y, u)
-    names = Names(sensors=names_of(constant_part(model)).sensors)
+    own: Any = model
     if isinstance(model, ReducedFilter):
         check_single(model)
-        model = contents(model).small.model
-    constant, changes, y, u = checked_run(sensors_only(model), u, y=y)
-    constant = with_finite_prior(constant, changes, y, u)
-    found, status = filter_log(constant, changes, y, u, None, _Innovations())
+        design = design_of(model)
+        own = with_changes(design.small.model, design.changes or {})
+    plant, rows = prepare(own, *log_by_name(model, y, u), NO_TARGETS, condense=False)
+    keep = "innovation", "innovation_var"
+    found, _, status = run_filter(with_finite_prior(plant, rows), rows, None, keep)
     status.check()
-    return named(tested(found.means[0], found.spreads[0], as_count("lags", lags, 1)), names)
+    deviation = on_host(found["innovation_var"]) ** 0.5
+    result = tested(on_host(found["innovation"]), deviation, as_count("lags", lags, 1))
+    return named(result, Names(sensors=names_of(model).sensors))
 
 
 def tested(

@@ -16,6 +16,7 @@ from jaxtyping import Bool, Complex, Float
 from scipy.special import chdtr, chdtrc, digamma
 
 from .._design.bars import Calibration, Widening
+from .._linalg.covariance import thin_factor
 from .._linalg.riccati import doubled
 from .._model.statespace import StateSpace
 from .._runtime.kernel import one_thread
@@ -71,7 +72,9 @@ class _Settled:
         self.filter_gain = np.linalg.solve(V, C @ P).T
         self.gain = A @ self.filter_gain + np.linalg.solve(V, S.T).T
         self.cov = P - self.filter_gain @ C @ P
-        into_states, self.into_sensors = np.split(_root(np.block([[Q, S], [S.T, R]])), [len(A)])
+        into_states, self.into_sensors = np.split(
+            thin_factor(np.block([[Q, S], [S.T, R]])), [len(A)]
+        )
         self.triangle, self.basis = scipy.linalg.schur(A - self.gain @ C, output="complex")
         self.drives = self.basis.conj().T @ np.hstack(
             [self.gain, into_states - self.gain @ self.into_sensors]
@@ -105,12 +108,6 @@ class _Settled:
         around = angle[sharp, None] + width[sharp, None] * [-3, -1, 1, 3]
         even = np.linspace(octaves[:-1], octaves[1:], _CELLS + 1)
         return np.unique(np.clip(np.append(even, around), 0, np.pi))
-
-
-def _root(M: Matrix) -> Matrix:
-    scale = np.sqrt(np.where(np.diag(M) > 0, np.diag(M), 1))
-    values, vectors = np.linalg.eigh(M / np.outer(scale, scale))
-    return scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))
 
 
 @one_thread()
@@ -152,10 +149,10 @@ def calibration(
             )
             left_out = transform[bins] @ (at.whitener / np.linalg.norm(at.whitener, axis=0)).conj()
             squares += terms[bins] @ abs(left_out) ** 2
-            roots = (*at[1:4], *at.by_sensor.T[:, :, None])
+            factors = (*at[1:4], *at.by_sensor.T[:, :, None])
             products = [
                 (M @ M.conj().T).real if expand is not None else np.sum(abs(M) ** 2, axis=1)
-                for M in roots
+                for M in factors
             ]
             sums += (edges[cell + 1] - edges[cell]) * np.array(products)
         sizes.append(terms[firsts[cells[0]] : firsts[cells[-1] + 1]].sum())

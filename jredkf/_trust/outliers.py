@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._api.live import LONGEST_RUN
+from .._api.prepare import NO_TARGETS, prepare
 from .._model.arguments import as_count, as_level
 from .._model.names import column_places, names_of
-from .._model.varying import constant_part
-from .residuals import Passes, Residuals, Rows
+from .residuals import Passes, Readings, Residuals
 
 THRESHOLD = 6.0  # deviations: by chance, twice in a billion readings
 _MOST_PASSES = 12  # three are usual; a spike can hide a smaller one for a pass or two
@@ -40,8 +40,8 @@ def find_outliers(
     threshold, longest = as_level("threshold", threshold), as_count("longest", longest, 1)
     if not threshold:
         raise ValueError("threshold must be greater than zero.")
-    found = wild_readings(Passes.of_sensors(model, y, u), threshold, longest)
-    places = column_places("y", y, names_of(constant_part(model)).sensors)
+    found = wild_readings(Passes(*prepare(model, y, u, NO_TARGETS)), threshold, longest)
+    places = column_places("y", y, names_of(model).sensors)
     if places is None:
         return found[:, 0] if np.ndim(y) == 1 else found
     wild = np.zeros(y.shape, bool)
@@ -62,7 +62,7 @@ def _settled(passes: Passes, hidden: Mask, left_out: Mask, threshold: float, lon
     real = np.zeros_like(hidden)
     for count in range(_MOST_PASSES):
         found, (suspects, wild, far) = passes.without(hidden), np.zeros((3, *y.shape), bool)
-        miss, deviation = y - found.predicted, _deviations(y, found)
+        miss, deviation = y - found.predicted_sensor_mean, _deviations(y, found)
         for rows, sensor in _readings(y):
             own = deviation[rows, sensor]
             size = abs(miss[rows, sensor]) / own
@@ -90,7 +90,7 @@ def _first_suspects(passes: Passes, threshold: float, longest: int) -> Mask:
     hidden = np.zeros(y.shape, bool)
     found = passes.without(hidden)
     deviation = _deviations(y, found)
-    size = first = abs(y - found.predicted) / deviation
+    size = first = abs(y - found.predicted_sensor_mean) / deviation
 
     def beyond(times_misfit: float) -> Mask:
         marks = np.zeros_like(hidden)
@@ -103,11 +103,11 @@ def _first_suspects(passes: Passes, threshold: float, longest: int) -> Mask:
             marks[rows, sensor] = far
         return marks
 
-    def typical(size: Rows) -> Series:
+    def typical(size: Readings) -> Series:
         return np.array([np.log(np.maximum(size[at], 1)).mean() for at in places])
 
     for _ in range(_MOST_PASSES):
-        trial = abs(y - passes.without(beyond(_MEDIAN_OF_ABS)).predicted) / deviation
+        trial = abs(y - passes.without(beyond(_MEDIAN_OF_ABS)).predicted_sensor_mean) / deviation
         if not (typical(trial) < typical(size) - _LEAST_GAIN).any():
             break
         size = trial
@@ -124,7 +124,7 @@ def _believed(passes: Passes, wild: Mask, threshold: float, longest: int) -> Mas
     deviation, limits, bursts = _deviations(y, found), np.zeros(y.shape[1]), []
     for rows, sensor in _readings(y):
         own = deviation[rows, sensor]
-        size = abs(y - found.predicted)[rows, sensor] / own
+        size = abs(y - found.predicted_sensor_mean)[rows, sensor] / own
         limits[sensor] = threshold * _misfit(size, longest, locally=False)
         starts = _runs(own > _VAGUE * np.median(own))[:, 0]
         bursts += [(burst[: 2 * longest + 1], sensor) for burst in np.split(rows, starts)[1:]]
@@ -132,7 +132,7 @@ def _believed(passes: Passes, wild: Mask, threshold: float, longest: int) -> Mas
     best, tried = np.zeros((2, *y.shape), bool)
     doubted = [(at, np.inf) for at in bursts]
     for _ in range(_MOST_PASSES):
-        miss = abs(y - found.predicted)
+        miss = abs(y - found.predicted_sensor_mean)
         far = (miss > limits * _deviations(y, found)) & ~tried
         left, longer = [], best.copy()
         for at, fewest in doubted:
@@ -153,15 +153,15 @@ def _believed(passes: Passes, wild: Mask, threshold: float, longest: int) -> Mas
     return best
 
 
-def _readings(y: Rows) -> list[Places]:
+def _readings(y: Readings) -> list[Places]:
     """The places of each sensor that has any."""
     rows = [np.flatnonzero(~np.isnan(column)) for column in y.T]
     return [(read, sensor) for sensor, read in enumerate(rows) if len(read)]
 
 
-def _deviations(y: Rows, found: Residuals) -> Rows:
+def _deviations(y: Readings, found: Residuals) -> Readings:
     """Of the predictions, and never zero at a reading."""
-    deviation = np.sqrt(abs(found.predicted_var))
+    deviation = np.sqrt(abs(found.predicted_sensor_var))
     for at in _readings(y) if not deviation.all() else []:
         own = deviation[at]
         usual = np.median(own) or np.finfo(y.dtype).eps ** 0.5 * abs(y[at]).max() or 1

@@ -3,81 +3,47 @@
 import copy
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
-from .._api.filters import smallest
-from .._condense.stand_in import sensors_only
-from .._design.filter import Readout
-from .._kalman.diffuse import with_finite_prior
-from .._kalman.kalman import filter_log
-from .._kalman.schedule import Steps
-from .._kalman.step import Gains
-from .._kalman.stepwise import Update
-from .._kalman.targets import target_variances
-from .._linalg.matrices import row_dots
-from .._model.names import Names, log_by_name, named, names_of
-from .._model.noise import noise_terms
-from .._model.statespace import StateSpace, diffuse_states
-from .._model.varying import Changes, checked_run, constant_part
-from .._runtime.records import record
+from .._api.prepare import NO_TARGETS, prepare
+from .._api.shell import run_filter
+from .._api.unknown_start import with_finite_prior
+from .._model.names import Names, named, names_of
+from .._model.plant import Plant, Rows
+from .._model.statespace import diffuse_states
+from .._model.varying import parts_of
+from .._runtime.records import record, static
 from .._runtime.terminal import aligned
 from .._runtime.tracing import is_outermost, on_host
 
-Rows = Float[np.ndarray, "T p"]
 _UNBOUNDED = 1e3  # times the usual variance: a stand-in for an infinite prior is still at work
 
 
+Readings = Float[np.ndarray, "T p"]
+
+
 class Residuals(NamedTuple):
-    predicted: Rows  # from earlier steps
-    estimated: Rows  # from this step's readings too
-    white: Rows  # the whitened innovation; zero for a reading that is not used
+    """But for the last, the fields are named as in `Filter.keep`. One kernel serves every pass."""
+
+    predicted_sensor_mean: Readings  # from earlier steps
+    predicted_sensor_var: Readings
+    sensor_mean: Readings  # from this step's readings too
+    sensor_var: Readings
+    white: Readings  # the whitened innovation; zero for a reading that is not used
     mean: Float[np.ndarray, "T q"]
-    predicted_var: Rows
-    estimated_var: Rows
     var: Float[np.ndarray, "T q"]
     last_cov: Float[np.ndarray, "n n"]
 
 
-class _Readings(NamedTuple):
-    """The `Recorder` of `Residuals`. One kernel serves every pass over a log."""
-
-    sensors: Readout
-    targets: Float[Array, "q n"]
-
-    def means(self, gains: Gains, update: Update) -> tuple[Array, ...]:
-        predicted, estimated = update.y - update.innovation, self.sensors.mean(gains, update)
-        return predicted, estimated, update.white, self.targets @ update.filtered_mean(gains)
-
-    def spreads(self, step: Steps) -> tuple[Array, ...]:
-        C = self.sensors.C
-        predicted = row_dots(C @ step.predicted_cov, C) + self.sensors.noise_var
-        estimated = jnp.maximum(self.sensors.own_variance(step), 0)
-        return predicted, estimated, target_variances(self.targets, step)
-
-
 class Passes:
-    """Passes of a model's filter over one log, with various readings hidden from it."""
+    """Passes of a plant's filter over one log, with various readings hidden from it."""
 
-    def __init__(self, model: StateSpace, changes: Changes, y: Rows, u: Any, targets: Any) -> None:
-        if not is_outermost((model, changes, y, u)):
+    def __init__(self, plant: Plant, rows: Rows) -> None:
+        if not is_outermost((plant, rows)):
             raise ValueError("This works on known values only: call it outside jit, vmap and grad.")
-        if varying := sorted(changes.keys() & {"C", "D", "R"}):
-            raise ValueError(f"This needs sensors that stay the same, but {varying[0]} varies.")
-        self.model, self.changes = with_finite_prior(model, changes, y, u), on_host(changes)
-        self.y, self.u = y, u
-        R: Any = on_host(noise_terms(model)[1])
-        self._recorder = _Readings(Readout(model.C, model.D, R, R.diagonal().copy()), targets)
+        self.plant, self.rows, self.y = with_finite_prior(plant, rows), rows, np.asarray(rows.y)
         self._last: tuple[Any, Residuals] | None = None
-
-    @staticmethod
-    def of_sensors(model: Any, y: Any, u: Any) -> "Passes":
-        """From a user's arguments."""
-        y, u = log_by_name(constant_part(model), y, u)
-        model, changes, y, u = checked_run(sensors_only(model), u, y=y)
-        model, no_targets = smallest(model, changes, on_host(model.C)[:0])
-        return Passes(model, changes, y, u, no_targets)
 
     def afresh(self) -> "Passes":
         """A copy to keep: without the last pass, and in NumPy, whose float64 survives pickling."""
@@ -87,16 +53,13 @@ class Passes:
 
     def without(self, hidden: Any, steps: int | None = None, strict: bool = True) -> Residuals:
         """Over the first `steps`. Unless `strict`, an overflow only gives NaN."""
-        y: Any = np.where(hidden, np.nan, self.y)[:steps]
-        if self._last is not None and np.array_equal(self._last[0], y, equal_nan=True):
-            return self._last[1]
-        changes = {name: series[:steps] for name, series in self.changes.items()}
-        found, status = filter_log(self.model, changes, y, self.u[:steps], None, self._recorder)
-        (status if strict else status._replace(finite=status.sound)).check()
-        self._last = (
-            y,
-            on_host(Residuals._make((*found.means, *found.spreads, found.belief.cov.cov))),
-        )
+        y: Any = np.where(hidden, np.nan, self.y)
+        rows = self.rows._replace(y=y).cut(0, steps)
+        if self._last is None or not np.array_equal(self._last[0], rows.y, equal_nan=True):
+            found, state, status = run_filter(self.plant, rows, None, Residuals._fields[:-1])
+            (status if strict else status._replace(finite=status.sound)).check()
+            fields: Any = on_host(found | {"last_cov": state.belief.cov.cov})
+            self._last = rows.y, Residuals(**fields)
         return self._last[1]
 
 
@@ -108,6 +71,7 @@ class CrossValidation:
     stated: Float[np.ndarray, " p"]  # the deviation that the model expects, sensor noise included
     coverage: Float[np.ndarray, " p"]  # of its 95 % intervals
     count: Int[np.ndarray, " p"]
+    _names: Names = static(Names())
 
     def summary(self) -> str:
         """A line for each sensor."""
@@ -131,7 +95,7 @@ def cross_validate(model: Any, y: Any, u: Any = None) -> CrossValidation:
     A model's only sensor is estimated from the inputs alone. The miss is infinite if the other
     sensors leave a growing mode unseen until it overflows.
     """
-    passes, constant = Passes.of_sensors(model, y, u), constant_part(model)
+    passes, constant = Passes(*prepare(model, y, u, NO_TARGETS)), parts_of(model)[0]
     if np.isnan(passes.y).all():
         raise ValueError("Every reading is missing, so there is nothing to compare with.")
     found = left_out_in_turn(passes, np.False_, diffuse=bool(diffuse_states(constant)))
@@ -153,7 +117,7 @@ def left_out_in_turn(
             passes.without(hidden | is_sensor, steps, strict=False),
             ~np.isnan(y[:, sensor]),
         )
-        miss, var = (y - found.estimated)[read, sensor], found.estimated_var[read, sensor]
+        miss, var = (y - found.sensor_mean)[read, sensor], found.sensor_var[read, sensor]
         if diffuse and len(var):
             bounded = ~(var > _UNBOUNDED * np.median(var))
             miss, var = miss[bounded], var[bounded]
@@ -162,4 +126,5 @@ def left_out_in_turn(
         figures.append(
             (*np.sqrt(squares.sum(axis=1) / len(var)), inside / np.float64(len(var)), len(var))
         )
-    return CrossValidation(*map(np.array, zip(*figures, strict=True)))
+    columns: Any = map(np.array, zip(*figures, strict=True))
+    return CrossValidation(*columns)

@@ -1,0 +1,161 @@
+"""From a user's model and log to a `Plant` and its `Rows`.
+
+This is the one place that knows the kinds of model, and that decides when to condense one.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._condense.dense import Separated, separate, shrink, try_to_separate
+from .._condense.stand_in import stand_in
+from .._linalg.matrices import epsilon
+from .._model.arguments import check_shape
+from .._model.checks import (
+    as_inputs,
+    as_readings,
+    as_targets,
+    check_model,
+    check_noise,
+    check_sampled,
+    promoted,
+)
+from .._model.names import Names, log_by_name, named
+from .._model.plant import INTERVAL, Changes, Plant, Readout, Rows
+from .._model.sparse import SparseRows, SparseStateSpace, as_sparse_targets
+from .._model.statespace import StateSpace, diffuse_states
+from .._model.varying import TimeVarying, parts_of
+from .._reduction.parts import unstable_count
+from .._runtime.terminal import Progress
+from .._runtime.tracing import is_outermost, on_host, zeros
+
+Model = StateSpace | SparseStateSpace | TimeVarying
+NO_TARGETS = object()  # for work that needs the sensors alone
+
+_FEWEST_STATES = 24  # a bucket and a half: no smaller model can shrink by much
+# A log at full order takes less time than condensing's first call unless it has so many states, and
+# condensing takes about as many matrix products as filtering so many steps.
+_STATES_FOR_A_LOG, _STEPS_FOR_A_LOG = 96, 100
+
+
+def prepare(
+    model: Model, y: Any, u: Any, targets: Any = None, *, condense: bool = True
+) -> tuple[Plant, Rows]:
+    """Checked, matched by name, in one dtype, and condensed where that pays.
+
+    `condense=False` leaves a dense model as it is. A sparse one is always condensed.
+    """
+    constant, changes = parts_of(model)
+    y, u = log_by_name(constant, y, u)
+    if is_sparse(model):  # a fault in the log should not wait for the long work
+        check_log(model, y, u)
+    plant = plant_of(model, targets, y, u)
+    rows = rows_of(plant.model, y, u, changes)
+    if changes.keys() <= {INTERVAL} and (condense or is_sparse(model)):
+        small = condensed_for_a_log(plant, len(rows.y))
+        plant = plant if small is None else plant.on(small.model, small.targets)
+    return plant, rows
+
+
+def plant_of(
+    model: Model,
+    targets: Any,
+    *records: Any,
+    min_order: int = 0,
+    progress: Progress | None = None,
+) -> Plant:
+    """A dense model for filtering, in the widest float among it and the `records`.
+
+    That of a sparse model is its projection for these targets, of at least `min_order` states.
+    """
+    constant, changes = parts_of(model)
+    if not is_sparse(model):
+        check_model(constant)
+    if INTERVAL not in changes:
+        check_sampled(constant)
+    L: Any
+    D = None
+    if is_sparse(model):
+        rows = constant.C[:0] if targets is NO_TARGETS else as_sparse_targets(constant, targets)
+        constant, L, D = stand_in(constant, rows, progress, min_order)
+    check_noise(constant)
+    constant = promoted(constant, *changes.values(), *records)
+    if not is_sparse(model):
+        if targets is NO_TARGETS:
+            L = zeros((0, constant.n_states), constant.A)
+        else:
+            L = None if targets is None else as_targets(constant, targets)
+    L, D = jax.tree.map(lambda M: M.astype(constant.A.dtype), (L, D))
+    return Plant(named(constant, Names()), Readout(L, D))
+
+
+def rows_of(model: Any, y: Any, u: Any, changes: Changes) -> Rows:
+    """The log, checked against a dense or a sparse model. Known rows are NumPy's."""
+    y = as_readings(model, y)
+    for name, series in changes.items():
+        title = "times" if name == INTERVAL else name
+        check_shape(title, series, (len(y), *series.shape[1:]), "It needs an entry for each step.")
+    changes = {name: on_host(series).astype(y.dtype) for name, series in changes.items()}
+    return Rows(y, as_inputs(model, u, len(y)), changes)
+
+
+def check_log(model: Model, y: Any, u: Any) -> None:
+    constant, changes = parts_of(model)
+    if INTERVAL not in changes:
+        check_sampled(constant)
+    rows_of(constant, y, u, changes)
+
+
+def is_sparse(model: Any) -> bool:
+    return isinstance(parts_of(model)[0], SparseStateSpace)
+
+
+def check_constant(model: Any) -> None:
+    """For work on the settled filter."""
+    if isinstance(model, TimeVarying):
+        raise TypeError(
+            "This is about the settled filter, so it needs a constant model on even steps."
+        )
+
+
+def target_matrix(model: Model, targets: Any) -> Any:
+    """The targets on the model's own states, as a filter carries them."""
+    constant = parts_of(model)[0]
+    if is_sparse(model):
+        return SparseRows.of(as_sparse_targets(constant, targets))
+    return as_targets(constant, targets)
+
+
+def is_worth_condensing(plant: Plant, steps: int | None = None) -> bool:
+    """For a log of so many `steps` or else for a design, whose many solves always repay it."""
+    model, n = plant.model, plant.model.n_states
+    # Its order is a shape, and float32 has too few digits for an input of unknown size.
+    if not is_outermost(plant) or epsilon(model.A) > 1e-10 or diffuse_states(model):
+        return False
+    excited = model.G.shape[1] > n / 2 or model.P0 is not None and np.asarray(model.P0).any()
+    if excited and plant.n_targets > n / 2:
+        return False  # no state can go that is both wanted and excited
+    if steps is None:
+        return n > _FEWEST_STATES
+    return n >= _STATES_FOR_A_LOG and steps >= _STEPS_FOR_A_LOG and plant.targets.C is not None
+
+
+def condensed_for_a_log(plant: Plant, steps: int) -> Separated | None:
+    """The plant itself could do this work, so the result is None if anything stands in the way."""
+    if not is_worth_condensing(plant, steps):
+        return None
+    count = unstable_count(plant.model, None, None, quiet=True)
+    whole, sound, apart = try_to_separate(plant.model, plant.targets.C, count)
+    small = shrink(whole) if sound and apart else whole
+    return small if small.order < whole.order else None
+
+
+def condensed_for_a_design(
+    plant: Plant, unstable: int, min_order: int = 0, exact_order: bool = False
+) -> Separated:
+    """With its unstable modes set apart. The other arguments are those of `shrink`."""
+    whole = separate(plant.model, plant.targets.matrix(plant.model), unstable)
+    if min_order >= whole.order or not is_worth_condensing(plant):
+        return whole
+    return shrink(whole, None, min_order, exact_order)

@@ -1,0 +1,343 @@
+"""A reduced filter as users hold it, and running one over a log."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._design import filter as core
+from .._design.bars import Calibration
+from .._design.filter import Design, Filters, Memory
+from .._kalman.run import Chunk, Results
+from .._model.checks import check_filterable, promoted
+from .._model.names import (
+    HasPorts,
+    Labels,
+    Names,
+    check_same_order,
+    log_by_name,
+    name_lines,
+    names_of,
+    shortened,
+    target_names,
+)
+from .._model.plant import Plant, Rows
+from .._model.sparse import SparseStateSpace
+from .._model.statespace import StateSpace, check_same_clock
+from .._runtime.kernel import kernel
+from .._runtime.records import member, record, static
+from .._runtime.stream import map_members, streaming
+from .._runtime.terminal import aligned, notice
+from .._runtime.tracing import is_concrete, is_outermost, namespace, on_device, on_host
+from .filters import estimates
+from .prepare import check_constant, is_sparse, plant_of, rows_of
+from .shell import Status, is_finite, period_for, through_log
+
+
+@record
+class ReducedFilter(HasPorts):
+    """A small Kalman filter for a large plant. Made by `reduced_filter`, run by `estimate`.
+
+    `order_sweep` makes a batch of them, padded with idle states. Its `[i]` takes one out.
+    """
+
+    _design: Design
+    targets: Any  # the estimates are of targets @ x: a (q, n) array, or else `SparseRows`
+    _names: Names = static(Names())
+
+    @property
+    def method(self) -> str:
+        return self._design.method
+
+    @property
+    def order(self) -> Any:
+        """The number of states in the filter; an array for a batch."""
+        plain = is_concrete(self._design.order) and not self._design.order.ndim
+        return int(self._design.order) if plain else self._design.order
+
+    @property
+    def error_ratio(self) -> Float[Array, ""]:
+        """Its steady mean squared error on the design model, over the full filter's."""
+        return self._design.small.error_ratio
+
+    @property
+    def dt(self) -> float:
+        return self._design.small.model.dt
+
+    @property
+    def target_names(self) -> Labels:
+        return names_of(self).states
+
+    @property
+    def widening(self) -> Float[Array, " q"] | None:
+        """The factor that `calibrate` put on each settled error bar; None without that."""
+        return (
+            None
+            if self._design.calibration is None
+            else on_host(self._design.calibration.filtered.factor) ** 0.5
+        )
+
+    def summary(self) -> str:
+        """The design, what it costs, and the targets' settled error bars."""
+        if self._design.order.ndim:
+            ratios = zip(*on_host((self._design.order, self.error_ratio)), strict=True)
+            rows = {f"order {order}": f"{ratio:.4f}" for order, ratio in ratios}
+            return aligned(
+                {"method": self.method, "": "mean squared error / the full filter's"} | rows
+            )
+        model, var = self._design.small.model, settled_var(self)
+        step = f"every {self.dt:g}" if self.dt else "at uneven times"
+        labels = self.target_names or [f"target{row}" for row in range(len(var))]
+        bars = [f"{label} {value**0.5:.3g}" for label, value in zip(labels, var, strict=True)]
+        return aligned(
+            design_rows(self)
+            | {
+                "reads": f"{model.n_outputs} sensors, {model.n_inputs} inputs, {step}",
+                "deviations": shortened(bars),
+                "bars": widening_words(self.widening),
+            }
+        )
+
+    def __getitem__(self, index: int) -> "ReducedFilter":
+        if not self._design.order.ndim:
+            raise TypeError("This is one filter, not a batch.")
+        return member(self, index, lambda one: trimmed(one, one.order))
+
+    def __repr__(self) -> str:
+        if not isinstance(self._design.order, jax.Array):
+            return object.__repr__(self)
+        design = f"order={self.order}, method={self.method!r}"
+        return f"ReducedFilter({design}, error_ratio={self.error_ratio})" + name_lines(
+            self, "targets"
+        )
+
+
+def design_rows(filt: ReducedFilter) -> dict[str, str]:
+    return {
+        "order": f"{filt.order} of {filt.targets.shape[-1]} states ({filt.method})",
+        "error": f"{float(filt.error_ratio):.4f} times the full filter's mean squared error",
+    }
+
+
+def widening_words(widening: Any) -> str:
+    if widening is None:
+        return "the model's own"
+    if (widening == 1).all():
+        return "the model's own, since the log shows no need to widen them"
+    least, most = (f"{value:.2f}" for value in (widening.min(), widening.max()))
+    span = least if least == most else f"{least} to {most}"
+    return f"widened {span} times for the misfit in the log"
+
+
+def settled_var(filt: ReducedFilter) -> Float[np.ndarray, " q"]:
+    design = on_host(filt._design)
+    var = design.small.variances.true[0]
+    return np.asarray(
+        var if design.calibration is None else design.calibration.filtered(var), float
+    )
+
+
+def design_of(filt: ReducedFilter) -> Design:
+    """For the rest of the package. To users it is private."""
+    return filt._design
+
+
+def with_design(filt: ReducedFilter, **fields: Any) -> ReducedFilter:
+    return dataclasses.replace(filt, _design=dataclasses.replace(filt._design, **fields))
+
+
+def for_users(design: Design, plant: Plant, targets: Any, names: Names) -> ReducedFilter:
+    """With the plant's feedthrough, and with the `targets` on the states that the user gave."""
+    design, D = on_host(design), plant.targets.D
+    if D is not None:
+        small, exact = design.small, design.exact
+        beside_sensors = np.pad(D, ((0, 0), (small.model.n_outputs, 0)))
+        small = small._replace(
+            readout=small.readout._replace(D=small.readout.D + D),
+            steady=small.steady._replace(D=small.steady.D + beside_sensors),
+        )
+        if exact is not None:
+            exact = exact._replace(targets=exact.targets._replace(D=exact.targets.D + D))
+        design = dataclasses.replace(design, small=small, exact=exact)
+    xp, batch = namespace(targets), design.order.shape
+    targets = jax.tree.map(lambda x: xp.broadcast_to(x, (*batch, *x.shape)), on_host(targets))
+    return ReducedFilter(*on_device((design, targets)), names)
+
+
+def with_calibration(filt: ReducedFilter, calibration: Calibration) -> ReducedFilter:
+    """A reduced filter settles a little above the exact one, for which the factors were found."""
+    small = filt._design.small
+    own = np.maximum(calibration.filtered.settled_var, np.asarray(small.variances.true)[0])
+    calibration = calibration._replace(filtered=calibration.filtered._replace(settled_var=own))
+    calibration = jax.tree.map(lambda x: x.astype(small.model.A.dtype), calibration)
+    return with_design(filt, calibration=on_device(calibration))
+
+
+def is_batch(filt: Any) -> bool:
+    return isinstance(filt, ReducedFilter) and filt._design.order.ndim > 0
+
+
+def shared_targets(filt: ReducedFilter) -> Any:
+    """Those of one filter, or of every filter in a batch."""
+    return jax.tree.map(lambda x: x[0], on_host(filt.targets)) if is_batch(filt) else filt.targets
+
+
+def trimmed(filt: ReducedFilter, order: int) -> ReducedFilter:
+    """Without the idle states that pad it."""
+    small = filt._design.small
+    return (
+        filt
+        if small.model.n_states == order
+        else with_design(filt, small=small.first_states(order))
+    )
+
+
+def filter_names(model: Any, targets: Any) -> Names:
+    return names_of(model)._replace(states=target_names(model, targets))
+
+
+def plant_and_design(model: Any, filt: ReducedFilter, u: Any) -> tuple[Plant, Design]:
+    """A plant on which to try the filter, with the filter's targets, and both in one dtype."""
+    check_pair(model, filt)
+    plant = plant_of(model, shared_targets(filt), u, filt._design.small.model.A)
+    return plant, promoted(filt._design, plant.model.A)
+
+
+def check_filter(filt: Any) -> None:
+    if not isinstance(filt, ReducedFilter):
+        raise TypeError(
+            f"filt must come from jredkf.reduced_filter; got {type(filt).__name__}. "
+            "To filter with a model at full order, call jredkf.kalman_filter."
+        )
+    if filt._design.order.ndim > 1:
+        raise ValueError("filt is a batch of batches; use jax.vmap over it.")
+
+
+def check_pair(model: Any, filt: Any) -> None:
+    """A plant must have the sizes, names and sample time of the filter's design model."""
+    check_constant(model)
+    check_constant(filt)
+    check_same_order(model, filt)
+    if not is_sparse(model):
+        check_filterable(model)
+    if isinstance(filt, StateSpace | SparseStateSpace):
+        own: Any = filt
+        n = filt.n_states
+    else:
+        check_filter(filt)
+        check_settles(filt)
+        own, n = filt._design.small.model, filt.targets.shape[-1]
+    found, needed = (
+        (model.n_states, model.n_inputs, model.n_outputs),
+        (n, own.n_inputs, own.n_outputs),
+    )
+    if found != needed:
+        raise ValueError(
+            f"model has (states, inputs, outputs) = {found} but the filter needs {needed}."
+        )
+    check_same_clock(model, own)
+
+
+def check_single(filt: ReducedFilter) -> None:
+    if filt._design.order.ndim:
+        raise ValueError("filt is a batch of filters. Take one out with [i], or use jax.vmap.")
+
+
+def check_settles(filt: ReducedFilter) -> None:
+    if filt._design.changes:
+        raise ValueError(
+            "This filter was calibrated for a time-varying model or for uneven times, so it never "
+            "settles. It serves estimate and live use; this needs a constant model's filter."
+        )
+
+
+@record
+class Estimate:
+    """The targets at each step, given the readings up to and including that step."""
+
+    mean: Float[Array, "T q"]
+    var: Float[Array, "T q"]  # the mean squared error on the full plant
+
+
+def estimate(
+    filt: ReducedFilter, y: Any, u: Any = None, *, smooth: bool = False, exact_start: bool = True
+) -> Estimate:
+    """Estimate a filter's targets from the readings `y` (T, p) and the inputs `u` (T, m).
+
+    NaN in `y` is a missing reading. `.var` is the error on the full plant: exact once
+    the filter has settled and, within the limits in docs/filters.md, while it starts. It is
+    interpolated around later gaps.
+
+    Args:
+        smooth: Use later readings too, by the exact smoother of the condensed plant that the
+            filter holds.
+        exact_start: False runs the small filter alone, as `export_filter` can. The first steps are
+            then less accurate, with error bars to match.
+    """
+    check_filter(filt)
+    y, u = log_by_name(filt, y, u)
+    design = promoted(filt._design, y, u)
+    rows = rows_of(design.small.model, y, u, design.changes or {})
+    if smooth:
+        check_single(filt)
+        return _smoothed(design, rows)
+    design = design if exact_start else dataclasses.replace(design, exact=None)
+    found, memory, status = run_reduced(design, rows, None)
+    status.check()
+    warn_of_unseen_input(filt, rows.u, memory)
+    return Estimate(**on_device(found))
+
+
+def _smoothed(design: Design, rows: Rows) -> Estimate:
+    plant = Plant(*design.small[:2]) if design.method == "exact" else design.exact
+    if plant is None:
+        raise ValueError(
+            "This filter holds no exact model to smooth with. Use jredkf.kalman_smoother, or "
+            "jredkf.calibrate without an order."
+        )
+    found = estimates(plant, rows, smooth=True)
+    if design.calibration is not None:
+        found["var"] = on_host(design.calibration.smoothed)(found["var"])
+    return Estimate(**on_device(found))
+
+
+@streaming()
+def run_reduced(
+    design: Design, rows: Rows, memory: Memory | None
+) -> tuple[Results, Memory, Status]:
+    """A whole log, or its continuation, by one filter or by each of a sweep."""
+
+    def run(design: Design) -> tuple[Results, Memory]:
+        period = period_for(design.small.model, rows)
+        filters = core.prepared(design, memory, rows.u[0], period)
+        if is_outermost(filters) and not np.asarray(filters.exact_readings):
+            filters = filters._replace(exact=None)
+        state, found = through_log(_start, _advance, filters, filters.small, rows)
+        return found, core.memory_after(*on_host((filters, state)))
+
+    found, later = map_members(run, design) if design.order.ndim else run(design)
+    return found, later, Status(np.True_, np.True_, is_finite(later.belief))  # type: ignore[arg-type]
+
+
+_start = kernel(optimise=False)(core.start)
+
+
+@kernel()
+def _advance(filters: Filters, state: core.State, rows: Rows, count: Any) -> tuple[Any, Results]:
+    return core.advance(filters, state, Chunk.of(rows, count))
+
+
+def warn_of_unseen_input(filt: ReducedFilter, u: Any, memory: Memory) -> None:
+    design = filt._design
+    if design.knows_input or not u.size or not is_concrete((u, memory, design.order)):
+        return
+    if np.min(np.asarray(design.order)) == filt.targets.shape[-1]:
+        return
+    first = 0 if filt.method == "truncation" else np.asarray(memory.first_input)[..., None, :]
+    if np.any(u != first):
+        notice(
+            "This filter was designed without an input record, so its error bars leave out any "
+            "bias from this input. Pass a typical one, as in reduced_filter(model, u=u)."
+        )

@@ -1,0 +1,395 @@
+"""How a reduced filter is designed. `design` is the whole method, and its steps follow in order.
+
+The plant comes condensed where that pays, with its unstable modes first. Those are kept whole
+throughout, so only the stable states are ranked and cut. The targets are z = L x.
+
+Reducing the plant itself, as the published methods do, spends states on what no sensor can tell.
+So the default method reduces the plant's optimal filter instead.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._condense.dense import Separated, drop_unused
+from .._kalman.steady import SteadyState, observer, solve_steady_state
+from .._linalg.balancing import Hankel, hankel
+from .._linalg.covariance import Factored, compress
+from .._linalg.doubling import powers_vanish
+from .._linalg.gramian import gramian
+from .._linalg.matrices import epsilon, identity_like, nonzero, row_dots
+from .._linalg.recurrence import System
+from .._model.noise import NO_STEADY_STATE, noise_terms, with_noise_on_states
+from .._model.plant import Readout
+from .._model.statespace import StateSpace, derived
+from .._reduction.hankel import part_gramians
+from .._reduction.parts import Parts
+from .._reduction.projection import Bases, Projection, observed, projected, projection
+from .._runtime.batches import safe_vmap
+from .._runtime.kernel import kernel
+from .._runtime.terminal import Progress
+from .._runtime.tracing import identity, require
+from .._runtime.transforms import all_finite, choose, nan_unless
+from .bars import sensor_patterns
+from .error import error_ratio, excess_variance, relative_to_drift
+from .filter import PUBLISHED, Design
+from .inputs import lag_covariance, mean_square_bias
+from .start import finish
+
+
+def design(
+    plant: Separated,
+    u: Float[Array, "T m"] | None,
+    method: str,
+    min_order: int,
+    select: Callable[["Problem"], tuple["Problem", "Selection"]],
+    progress: Progress,
+) -> Design:
+    """A batch of filters. `u` is a typical input record.
+
+    `select` picks the orders: it calls `best_variants` for given ones, or until one is good enough.
+    """
+    # 1. Solve for the optimal filter, which is a model with one noise for each sensor.
+    progress("solving for the optimal filter")
+    optimal = optimal_filter(plant, min_order)
+
+    # 2. Balance that model, which ranks its states.
+    progress("balancing")
+    if method in PUBLISHED:
+        balancings = _balance_plant(optimal)
+    else:
+        lag = None if u is None else lag_covariance(optimal.plant, u)
+        balancings = _balance_optimal_filter(optimal, lag)
+
+    # 3. Cut it in several ways at each order, and keep the cut of least exact error.
+    progress("scoring candidates")
+    problem, chosen = select(Problem(optimal, balancings, u, method))
+
+    # 4. Score each winner with sensors missing too. Those errors anchor its error bars.
+    progress("working out the error bars")
+    scored = with_dead_sensors(problem, chosen.choices)
+
+    # 5. Give it a start: a prior, and the exact filter for as long as the prior matters.
+    return finish(plant, optimal, scored, method, knows_input=u is not None)
+
+
+# 1. The optimal filter
+
+
+class OptimalFilter(NamedTuple):
+    """The settled Kalman filter, as a model driven by its own whitened innovation e:
+
+        x⁺ = A x + B u + innovation_gain e
+        y  = C x + D u + sensor_gain e          the plant's readings, exactly
+        z  = L x       + target_gain e          the best estimate of the targets
+
+    Here x is the predicted state, and the Riccati equation gives the gains. However many noises the
+    plant has, this model has p, and its state is only what the readings can tell. So it reduces far
+    better than the plant does.
+    """
+
+    plant: Separated  # A, B, C, D and L
+    innovation_gain: Float[Array, "n p"]  # the predictor gain, for the whitened innovation
+    sensor_gain: Float[Array, "p p"]  # the Cholesky factor of the innovation's covariance
+    target_gain: Float[Array, "q p"]
+    predicted_cov: Float[Array, "N N"]  # of its error in `plant.lift @ x`
+    error_var: Float[Array, " q"]  # of its error in the targets
+    total_error: Float[Array, ""]  # their sum, kept clear of round-off
+
+    @property
+    def parts(self) -> Parts:
+        return Parts.of_blocks(self.plant.model.A, self.plant.unstable)
+
+    @property
+    def innovations_model(self) -> StateSpace:
+        """The equations above for x and y."""
+        V, G = self.sensor_gain, self.innovation_gain
+        return derived(self.plant.model, G=G, Q=identity_like(V), R=V @ V.T, S=V.T, P0=None)
+
+
+def optimal_filter(plant: Separated, min_order: int = 0) -> OptimalFilter:
+    """Within the directions that the noise and the inputs reach, if those are few.
+
+    The prior plays no part in a settled filter. `plant.lift` and `.project` of the result lead
+    back to the coordinates of the `plant` given. At least `min_order` states are kept.
+    """
+    same = identity(plant.order, plant.model.A)
+    model = derived(plant.model, x0=0 * same[0], P0=None)
+    settled = dataclasses.replace(plant, model=model, project=same, lift=same)
+    found, driven, exists = _solve(drop_unused(settled, min_order))
+    require(exists, NO_STEADY_STATE)
+    if found.plant.order == plant.order:  # the p innovations may reach fewer directions
+        fewer = drop_unused(dataclasses.replace(found.plant, model=driven), min_order)
+        if fewer.order < plant.order:
+            return found._replace(plant=fewer, innovation_gain=fewer.model.G)
+    return found
+
+
+@kernel(optimise=False)
+def _solve(plant: Separated) -> tuple[OptimalFilter, StateSpace, Bool[Array, ""]]:
+    steady, L = solve_steady_state(plant.model), plant.targets
+    factor = jnp.linalg.cholesky(steady.innovation_cov)
+    target_gain = L @ steady.filter_gain @ factor
+    error_var = nan_unless(all_finite(factor), jnp.maximum(row_dots(L @ steady.filtered_cov, L), 0))
+    total = jnp.maximum(error_var.sum(), epsilon(L) * jnp.sum(target_gain**2))
+    cov = plant.lift @ steady.predicted_cov @ plant.lift.T
+    gains = steady.predictor_gain @ factor, factor, target_gain
+    found = OptimalFilter(plant, *gains, cov, error_var, total)
+    return found, found.innovations_model, all_finite((steady, factor))
+
+
+# 2. Balancing ranks states by how much the past puts into them, times how much the future shows.
+
+
+# An input of unknown size is given this share of the noise's effect on the outputs: enough
+# to keep its main path, too little to cost accuracy against the noise.
+_UNKNOWN_INPUT = 1e-2
+# One that is on record needs only a trace, in case the record leaves some path unused.
+_RECORDED_INPUT = 1e-8
+
+
+class Balancings(NamedTuple):
+    """The stable states, ranked by what the outputs show of them."""
+
+    open_loop: Hankel
+    closed_loop: Hankel  # as seen through the optimal filter's feedback
+
+
+@kernel(optimise=False)
+def _balance_plant(optimal: OptimalFilter) -> Balancings:
+    """Arif et al. (2014) balance (A, B, C), in open loop only."""
+    balanced = hankel(*part_gramians(optimal.plant.model, optimal.parts.stable))
+    return Balancings(balanced, balanced)
+
+
+@kernel(optimise=False)
+def _balance_optimal_filter(optimal: OptimalFilter, lag: Factored | None) -> Balancings:
+    """From the innovations and the inputs to the sensors and targets.
+
+    A cut gets any equilibrium right without states, so of an input record only the `lag` counts.
+    """
+    model, stable = optimal.plant.model, slice(optimal.plant.unstable, None)
+    K, B, seen = optimal.innovation_gain[stable], model.B[stable], _observability(optimal)
+
+    def effect(inputs: Array) -> Array:
+        return row_dots(inputs.T @ seen.cov[0], inputs.T)
+
+    share = _UNKNOWN_INPUT if lag is None else _RECORDED_INPUT
+    weights = jnp.sqrt(share * nonzero(effect(K).sum()) / nonzero(abs(effect(B))))
+    reached = gramian(model.A[stable, stable], jnp.hstack([K, B * weights]))
+    if lag is not None:
+        factor = compress(jax.lax.stop_gradient(jnp.hstack([reached.factor, lag.factor])))
+        reached = Factored(factor, reached.cov + lag.cov)
+    both = jax.lax.map(partial(hankel, reached), seen)
+    return Balancings(*(jax.tree.map(lambda x, i=i: x[i], both) for i in range(2)))
+
+
+def _observability(optimal: OptimalFilter) -> Factored:
+    """The Gramians in open and in closed loop, as a batch.
+
+    Sensors count in units of their innovations, and targets in units of the optimal error. The
+    closed loop discounts errors that the readings would soon correct. Neither is always better.
+    """
+    model, L, k = optimal.plant.model, optimal.plant.targets, optimal.plant.unstable
+    sensors = jax.scipy.linalg.solve_triangular(optimal.sensor_gain, model.C, lower=True)
+    unit = jnp.sqrt(nonzero(optimal.total_error))
+    # In open loop the unstable modes are kept whole, and must not make the sum diverge.
+    loops = [model.A.at[:k].set(0), model.A - optimal.innovation_gain @ sensors]
+    targets = [L, L - optimal.target_gain @ sensors]
+    outputs = jnp.stack([jnp.vstack([sensors, rows / unit]) for rows in targets])
+    both = jax.lax.map(lambda pair: gramian(pair[0].T, pair[1].T), (jnp.stack(loops), outputs))
+    return Factored(both.factor[:, k:], both.cov[:, k:, k:])
+
+
+# 3. Cutting, scoring and choosing
+
+# Whether to rank in closed loop, and whether to residualise. None is always best, so all are tried.
+_ALL_FOUR = [(False, True), (False, False), (True, True), (True, False)]
+VARIANTS = {
+    "innovations": _ALL_FOUR,
+    "truncation": [(False, False)],
+    "spa": [(False, True)],
+    "optimal": _ALL_FOUR,  # from which `polish.py` starts
+}
+
+
+class Problem(NamedTuple):
+    """All that the candidates of every order share."""
+
+    optimal: OptimalFilter
+    balancings: Balancings
+    u: Float[Array, "T m"] | None
+    method: str
+    size: int = 0  # every candidate is padded with idle states to this many,
+    batch: int = 0  # and their list to this length, so that one compilation serves them all
+
+
+class Choice(NamedTuple):
+    """What tells one candidate from another. Any field may have batch axes."""
+
+    order: Int[Array, "*k"]
+    closed_loop: Bool[Array, "*k"]  # which of the `Balancings` ranks the states
+    residualised: Bool[Array, "*k"]  # whether discarded states are held in equilibrium, or at zero
+    present: Bool[Array, "*k p"]  # the sensors with which it is scored
+
+
+class Explicit(NamedTuple):
+    """A `Choice` that gives the small model itself, with G = I. Polishing makes these."""
+
+    order: Int[Array, "*k"]
+    present: Bool[Array, "*k p"]
+    model: StateSpace
+    readout: Readout
+    project: Float[Array, "*k r n"]
+
+
+class Candidate(NamedTuple):
+    """A small model. The reduced filter is its Kalman filter, so it has gains for any gaps."""
+
+    choice: Choice | Explicit
+    model: StateSpace  # without its prior
+    readout: Readout  # of the targets
+    project: Float[Array, "r n"]  # its state, from the optimal filter's
+    settled: System  # its filter, from [y, u] to the targets
+    own: SteadyState  # the small model's
+    own_var: Float[Array, " q"]  # the small model's opinion of its error
+    excess: Float[Array, " q"]  # its true mean squared error, less the optimal one
+    survives_gaps: Bool[Array, ""]  # its stable part is still stable
+
+
+class Selection(NamedTuple):
+    """The best candidate at each of some orders, with every sensor present."""
+
+    candidates: Candidate  # without derivatives
+    ratios: Float[Array, " k"]  # of its error to the optimal one; infinite if none is fit for use
+
+    @property
+    def choices(self) -> Choice | Explicit:
+        return self.candidates.choice
+
+
+def best_variants(problem: Problem, orders: Sequence[int]) -> Selection:
+    present = np.ones(len(problem.optimal.sensor_gain), bool)
+    grid = [(order, *variant, present) for order in orders for variant in VARIANTS[problem.method]]
+    return best_of(problem, Choice._make(map(np.array, zip(*grid, strict=True))), len(orders))
+
+
+def best_of(problem: Problem, choices: Choice | Explicit, groups: int) -> Selection:
+    """The best in each of some equal groups of choices. A choice has no derivative."""
+    problem = Problem(*jax.lax.stop_gradient(problem[:3]), *problem[3:])
+    candidates = evaluate(problem, choices)
+    best, ratios = _least(problem.optimal, candidates.excess, candidates.survives_gaps, groups)
+    return Selection(jax.tree.map(lambda x: x[best], candidates), ratios)
+
+
+@kernel("groups", optimise=False, to_host=True)
+def _least(
+    optimal: OptimalFilter, excess: Array, usable: Array, groups: int
+) -> tuple[Array, Array]:
+    ratios = error_ratio(optimal, excess)
+    ratios = jnp.where(usable & ~jnp.isnan(ratios), ratios, jnp.inf).reshape(groups, -1)
+    return ratios.argmin(axis=1) + ratios.shape[1] * jnp.arange(groups), ratios.min(axis=1)
+
+
+def evaluate(problem: Problem, choices: Choice | Explicit) -> Candidate:
+    """The candidates for a list of choices, with any bias under the input record in the excess."""
+    (optimal, balancings, u, method, size, batch), count = problem, len(choices.order)
+    choices = jax.tree.map(lambda x: x[np.arange(max(batch, count)) % count], choices)
+    found, driven = _candidates(optimal, balancings, choices, method in PUBLISHED, size)
+    if u is not None:
+        found = found._replace(excess=found.excess + mean_square_bias(optimal.plant, driven, u))
+    return jax.tree.map(lambda x: x[:count], found)
+
+
+# A sweep has the work to repay XLA's optimisation, and one filter has not.
+@kernel("published", "size", optimise=lambda given: len(given["choices"].order) > 16, to_host=True)
+def _candidates(
+    optimal: OptimalFilter,
+    balancings: Balancings,
+    choices: Choice | Explicit,
+    published: bool,
+    size: int,
+) -> tuple[Candidate, System]:
+    """Also each filter in the form that `mean_square_bias` takes."""
+    k = optimal.plant.unstable
+
+    def cut(choice: Choice) -> tuple[StateSpace, Readout, Array]:
+        open_loop, closed_loop = (Bases.of(one, choice.order - k, size - k) for one in balancings)
+        bases = choose(choice.closed_loop, closed_loop, open_loop)
+        via = projection(optimal.parts, bases, choice.residualised)
+        model, readout = (_cut_plant if published else _cut_optimal_filter)(optimal, via)
+        return with_noise_on_states(model), readout, via.project
+
+    def settle(small: tuple[StateSpace, Readout, Array]) -> tuple:
+        return *_settled(*small), powers_vanish(small[0].A[k:, k:])
+
+    small: Any = choices[2:] if isinstance(choices, Explicit) else safe_vmap(cut)(choices)
+    model, readout, project = small
+    # The Riccati equations share no work, and a loop over them compiles far sooner than a batch.
+    settled, own, own_var, stable = jax.lax.map(settle, (model, readout, choices.present))
+    excess = jax.vmap(partial(excess_variance, optimal))(settled)
+    found = Candidate(choices, model, readout, project, settled, own, own_var, excess, stable)
+    return found, jax.vmap(partial(relative_to_drift, optimal))(settled)
+
+
+def _cut_optimal_filter(optimal: OptimalFilter, via: Projection) -> tuple[StateSpace, Readout]:
+    """The optimal filter's model, on the states that are kept.
+
+    B and D are corrected, so that a constant input leaves no bias. A target is its best estimate,
+    in which the innovation shows through H, plus that estimate's own error.
+    """
+    source = optimal.innovations_model
+    model = projected(source, via, keep_dc=True)
+    C, D, H = observed(source, via, optimal.plant.targets, keep_dc=True)
+    H += optimal.target_gain
+    return model, Readout(C, D, H @ model.S, row_dots(H, H) + optimal.error_var)
+
+
+def _cut_plant(optimal: OptimalFilter, via: Projection) -> tuple[StateSpace, Readout]:
+    """The plant's own model, on the states that are kept."""
+    model = projected(optimal.plant.model, via)
+    C, D, H = observed(optimal.plant.model, via, optimal.plant.targets, keep_dc=False)
+    return model, Readout(C, D, H @ model.S, row_dots(H @ noise_terms(model)[0], H))
+
+
+def _settled(
+    model: StateSpace, readout: Readout, present: Bool[Array, " p"]
+) -> tuple[System, SteadyState, Float[Array, " q"]]:
+    """The steady filter from [y, u] to the targets, and its own opinion of its error."""
+    R = jnp.where(present & present[:, None], noise_terms(model)[1], jnp.diag(~present))
+    model = derived(model, C=model.C * present[:, None], R=R, S=model.S * present)
+    steady = solve_steady_state(model)
+    K, P = steady.predictor_gain, steady.predicted_cov
+    shared = readout.C @ P @ model.C.T + readout.with_sensors * present
+    # `shared` is the targets' covariance with the innovation, and `direct` their gain from it.
+    direct = jnp.linalg.solve(steady.innovation_cov, shared.T).T
+    system = observer(model, K, direct, readout.C, readout.D)
+    own_var = row_dots(readout.C @ P, readout.C) + readout.noise_var - row_dots(direct, shared)
+    return system, steady, own_var
+
+
+# 4. The errors with dead sensors
+
+
+def with_dead_sensors(problem: Problem, choices: Choice | Explicit) -> Candidate:
+    """Each chosen filter with all sensors, without each, and with none, along a second axis.
+
+    At run time the small model has its own opinion of its variance, which follows the gaps but
+    knows nothing of the reduction. `TrueVariance` corrects it from these pairs of the two.
+    """
+    patterns = sensor_patterns(len(problem.optimal.sensor_gain))
+    shape = len(choices.order), len(patterns)
+    choices = jax.tree.map(lambda x: x[np.arange(shape[0]).repeat(shape[1])], choices)
+    choices = choices._replace(present=np.tile(patterns, (shape[0], 1)))  # type: ignore[arg-type]
+    if problem.optimal.plant.unstable:
+        # Some patterns leave an unstable mode unseen, and their NaN would reach a gradient.
+        fixed = Problem(*jax.lax.stop_gradient(problem[:3]), *problem[3:])
+        blind = ~(evaluate(fixed, choices).excess < np.inf).all(axis=-1, keepdims=True)
+        choices = choices._replace(present=choices.present | blind)
+    return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), evaluate(problem, choices))

@@ -1,0 +1,313 @@
+"""The Kalman filter over many rows: `start`, and then `advance` as often as there are rows.
+
+A whole log, live use, an ensemble and the smoother's forward pass are all loops over `advance`. It
+takes its rows in short chunks, each in one of two ways:
+
+    by_steps      while the covariance moves: one step of `step.py` after another
+    by_products   once it has settled, and while the same sensors are present: see `settled.py`
+
+A gap leads back to the steps, until the covariance stands still again.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
+from jaxtyping import Array, Bool, Float, Int
+
+from .._linalg.covariance import Factored
+from .._linalg.recurrence import block_length, blocked, blocked_again, may_be_blocked, respond
+from .._model.noise import prior, prior_covariance
+from .._model.plant import Changes, Matrices, Plant, Rows, each_step, scan_steps
+from .._model.statespace import StateSpace
+from .._runtime.kernel import kernel
+from .._runtime.records import record, static
+from .._runtime.transforms import (
+    all_finite,
+    checkpointed_switch,
+    in_any_member,
+    nan_unless,
+    zeros_like_result,
+)
+from .covariances import KEPT, advance_covariances
+from .settled import Settled, closed_loop_over, derivative_has_settled, has_settled, repeated
+from .step import (
+    Belief,
+    Covariances,
+    Gains,
+    Transition,
+    Update,
+    advance_mean,
+    log_density,
+    log_scale,
+    means,
+    variances,
+)
+
+_SHORT = 64  # steps that are taken one by one before the covariance is looked at again
+_SHORTS_IN_A_LONG = 16  # a long chunk may be one product, which hides the cost of a branch
+_FEW_SENSORS = 8  # up to here, the gains are far smaller to store than the covariances
+
+
+@record
+class Filter:
+    """A plant's Kalman filter, and what to keep of each step."""
+
+    plant: Plant
+    prior: Belief
+    floor: Float[Array, " n"]  # see `variance_floor`
+    # From "var" and the sensors not used to the true variance, if the plant is a reduced one.
+    true_variance: Any = None
+    keep: tuple[str, ...] = static(("mean", "var"))  # names from `means` and `variances`
+    columns: int = static(0)  # of the targets' covariances, if those are kept
+    period: int = static(0)  # of the pattern of readings; 0 if the filter is never to settle
+
+    @property
+    def block(self) -> int:
+        """The steps that the settled filter takes as one: whole periods."""
+        model, period = self.plant.model, self.period or 1
+        wanted = block_length(model.n_states, model.n_outputs + model.n_inputs)
+        return period * max(wanted // period, 1)
+
+    @property
+    def short(self) -> int:
+        """The rows of a short chunk: whole blocks."""
+        return self.block * -(-_SHORT // self.block)
+
+
+class State(NamedTuple):
+    """All that the filter carries from one chunk to the next."""
+
+    belief: Belief
+    log_likelihood: Float[Array, ""]
+    steps: Int[Array, ""]
+    settled_steps: Int[Array, ""]  # those of them that were taken by products
+    settled: Settled | None
+
+
+class Chunk(NamedTuple):
+    """Rows of a log, of which only the first `count` count. So one shape serves any length."""
+
+    signals: Float[Array, "T p+m"]  # [y, u], with zero for a missing reading
+    seen: Bool[Array, "T p"]
+    changes: Changes
+    count: Int[Array, ""]  # type: ignore[assignment]
+
+    @staticmethod
+    def of(rows: Rows, count: Int[Array, ""] | int) -> "Chunk":
+        seen = ~jnp.isnan(rows.y) if rows.seen is None else rows.seen
+        signals = jnp.hstack([jnp.where(seen, rows.y, 0), rows.u])
+        return Chunk(signals, seen, rows.changes, jnp.asarray(count, int))
+
+    def cut(self, first: Int[Array, ""] | int, length: int, count: Int[Array, ""]) -> "Chunk":
+        rows = jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, first, length), self[:3])
+        return Chunk._make((*rows, count))
+
+
+Results = dict[str, Float[Array, "T ..."]]
+Advance = Callable[[Filter, State, Chunk], tuple[State, Results]]
+
+
+def prior_belief(model: StateSpace) -> Belief:
+    """N(x0, P0), or else the stationary distribution, which is NaN unless the model is stable."""
+    if model.P0 is not None:
+        return Belief.of(model.x0, model.P0)
+    return Belief(
+        model.x0, Factored(prior(jax.lax.stop_gradient(model)).factor, prior_covariance(model))
+    )
+
+
+def start(filt: Filter) -> State:
+    """The state before any reading."""
+    settled = zeros_like_result(frozen, filt, *any_period(filt)) if filt.period else None
+    no_steps = jnp.zeros((), int)
+    return State(filt.prior, jnp.zeros((), filt.floor.dtype), no_steps, no_steps, settled)
+
+
+def advance(filt: Filter, state: State, chunk: Chunk) -> tuple[State, Results]:
+    """Take in any number of rows. Returns the new state, and what `filt.keep` names of each row."""
+    total = len(chunk.seen)
+    # A reverse derivative stores a covariance for each long chunk, for each short one within that,
+    # and for each step within that. Long chunks of some √T steps make that least.
+    long = filt.short * _SHORTS_IN_A_LONG * max(1, math.isqrt(total) // 256)
+    run = partial(by_products_or, by_steps)
+    if total > filt.short:
+        run = partial(_in_chunks, filt.short, run)
+    if total > 2 * long:
+        run = partial(_in_chunks, long, partial(by_products_or, run))
+    return run(filt, state, chunk)
+
+
+def _in_chunks(
+    length: int, run: Advance, filt: Filter, state: State, rows: Chunk
+) -> tuple[State, Results]:
+    """The odd rows come first, where the filter has not settled anyway.
+
+    The next chunk overwrites what lies beyond them, so results are never padded or copied.
+    """
+    total = len(rows.seen)
+    chunks = -(-total // length)
+
+    def step(index: Array, carry: tuple[State, Results]) -> tuple[State, Results]:
+        (state, results), end = carry, rows.count - (chunks - 1 - index) * length
+        first = jnp.maximum(end - length, 0)
+        state, found = run(filt, state, rows.cut(first, length, jnp.maximum(end - first, 0)))
+        store = partial(jax.lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
+        return state, jax.tree.map(store, results, found)
+
+    return jax.lax.fori_loop(0, chunks, step, (state, empty_results(filt, total)))
+
+
+def by_products_or(
+    slow: Advance, filt: Filter, state: State, chunk: Chunk
+) -> tuple[State, Results]:
+    """By products if the filter has settled for these rows, and otherwise by `slow`."""
+
+    def skip(filt: Filter, state: State, chunk: Chunk) -> tuple[State, Results]:
+        return state, empty_results(filt, len(chunk.seen))
+
+    ways, way = [skip, slow], (chunk.count > 0).astype(int)
+    if state.settled is not None and len(chunk.seen) % filt.block == 0:
+        ways, way = [*ways, by_products], way + state.settled.serves(chunk.seen, chunk.count)
+    keeps_gains = slow is by_steps and chunk.seen.shape[1] <= _FEW_SENSORS
+    return checkpointed_switch(way, ways, (filt, state, chunk), KEPT if keeps_gains else None)
+
+
+def by_steps(filt: Filter, state: State, chunk: Chunk) -> tuple[State, Results]:
+    """The covariances first, then the means, and then a look at whether the filter has settled."""
+    belief, now, steps, updates = filter_steps(filt, state.belief, chunk)
+    results, densities = step_results(filt, now, steps, updates, chunk.seen)
+    total = jnp.where(jnp.arange(len(densities)) < chunk.count, densities, 0).sum()
+    later = state._replace(
+        belief=belief, log_likelihood=state.log_likelihood + total, steps=state.steps + chunk.count
+    )
+    if state.settled is not None:
+        later = later._replace(settled=_settled_after(filt, state, later, chunk, steps))
+    return later, results
+
+
+def filter_steps(
+    filt: Filter, belief: Belief, chunk: Chunk
+) -> tuple[Belief, Matrices, Covariances, Update]:
+    """The belief after the chunk, and the terms of each of its steps."""
+    now = filt.plant.at(chunk.changes)
+    cov, steps = advance_covariances(
+        Transition.of(now), belief.cov, chunk.seen, chunk.count, filt.floor
+    )
+    mean, updates = _advance_means(now, steps.gains, belief.mean, chunk.signals, chunk.count)
+    return Belief(mean, cov), now, steps, updates
+
+
+def _advance_means(
+    now: Matrices, gains: Gains, x: Float[Array, " n"], w: Float[Array, "T p+m"], count: Any
+) -> tuple[Float[Array, " n"], Update]:
+    def step(x: Array, now: Matrices, row: tuple[Gains, Array]) -> tuple[Array, Array]:
+        return advance_mean(now, row[0], x, row[1])[0], x
+
+    # The loop stores the state alone. It is quicker to work out the rest again, all rows at once.
+    last, predicted = scan_steps(step, x, now, (gains, w), count)
+    return last, each_step(advance_mean, now, gains, predicted, w)[1]
+
+
+def by_products(filt: Filter, state: State, chunk: Chunk) -> tuple[State, Results]:
+    """The covariance stays as it is, and the means are a linear system's response."""
+    assert state.settled is not None
+    settled, count = state.settled, len(chunk.seen)
+    mean, results = respond(settled.system, state.belief.mean, chunk.signals)
+    total = count * settled.log_scale - jnp.sum(results["white"] ** 2) / 2
+    results |= repeated(settled.variances, count)
+    later = State(
+        state.belief._replace(mean=mean),
+        state.log_likelihood + total,
+        state.steps + count,
+        state.settled_steps + count,
+        settled,
+    )
+    return later, {name: results[name] for name in filt.keep}
+
+
+def _settled_after(
+    filt: Filter, before: State, after: State, chunk: Chunk, steps: Covariances
+) -> Settled:
+    """The settled filter, if the covariance has stood still throughout this chunk."""
+    assert before.settled is not None
+    otherwise, period = before.settled._replace(holds=jnp.array(False)), filt.period
+    if len(chunk.seen) % filt.block:
+        return otherwise
+    now, last = filt.plant.at({}), jax.tree.map(lambda rows: rows[-period:], steps)
+    P0, P, P_next = (belief.cov.cov for belief in (filt.prior, before.belief, after.belief))
+    holds = has_settled(now, P0, P, steps, P_next, chunk.seen, period)
+    holds &= chunk.count == len(chunk.seen)
+    holds &= derivative_has_settled(closed_loop_over(now, last.gains), after.steps // period)
+    settled = jax.lax.cond(
+        checkpoint_name(in_any_member(holds), KEPT),
+        lambda: frozen(filt, last, chunk.seen[:period]),
+        lambda: otherwise,
+    )
+    return settled._replace(holds=settled.holds & holds)
+
+
+@kernel()
+def frozen(filt: Filter, period: Covariances, seen: Bool[Array, "period p"]) -> Settled:
+    """The filter whose gains are those of `period` for ever."""
+    now, gains = filt.plant.at({}), repeated(period.gains, filt.block)
+
+    def run(x: Array, w: Array) -> tuple[Array, Results]:
+        x, updates = _advance_means(now, gains, x, w, len(w))
+        return x, _means(filt, now, gains, updates)
+
+    system = blocked_again(blocked(run, filt.floor, filt.block, sum(now.D.shape)))
+    accurate = may_be_blocked(closed_loop_over(now, period.gains))
+    return Settled(accurate, seen, system, _variances(filt, now, period), log_scale(gains).mean())
+
+
+def any_period(filt: Filter) -> tuple[Covariances, Bool[Array, "period p"]]:
+    """Arguments for `frozen`, of which only the shapes mean anything."""
+    A, C = repeated((filt.plant.model.A[None], filt.plant.model.C[None]), filt.period)
+    return Covariances(Gains(C @ C.mT, C.mT, C.mT), A.sum(1), A, A), C.sum(2) > 0
+
+
+def step_results(
+    filt: Filter, now: Matrices, steps: Covariances, updates: Update, seen: Bool[Array, "T p"]
+) -> tuple[Results, Float[Array, " T"]]:
+    """What `filt.keep` names, and each row's log density."""
+    found = _means(filt, now, steps.gains, updates) | _variances(filt, now, steps)
+    densities = each_step(
+        lambda now, *row: log_density(now.C, now.R, *row), now, steps.gains, updates, seen
+    )
+    return {name: found[name] for name in filt.keep}, densities
+
+
+def _means(filt: Filter, now: Matrices, gains: Gains, updates: Update) -> Results:
+    found = each_step(lambda now, *row: means(now, filt.plant.targets, *row), now, gains, updates)
+    return {name: rows for name, rows in found.items() if name in (*filt.keep, "white")}
+
+
+def _variances(filt: Filter, now: Matrices, steps: Covariances) -> Results:
+    def of_step(now: Matrices, step: Covariances) -> Results:
+        found = variances(now, filt.plant.targets, step, filt.columns)
+        if filt.true_variance is not None:
+            found["var"] = filt.true_variance(found["var"], step.gains.precisions == 0)
+        return {name: value for name, value in found.items() if name in filt.keep}
+
+    # A log that is not valid spoils the prior's mean alone. Its variances must be NaN too.
+    return nan_unless(all_finite(filt.prior.mean), each_step(of_step, now, steps))
+
+
+def result_shapes(filt: Filter) -> dict[str, tuple[int, ...]]:
+    """Of one row of what `filt.keep` names."""
+    q, p = filt.plant.n_targets, filt.plant.model.n_outputs
+    shapes: dict[str, tuple[int, ...]] = dict.fromkeys(("mean", "predicted_mean", "var"), (q,))
+    shapes |= dict.fromkeys(("cov", "predicted_cov"), (q, filt.columns))
+    return {name: shapes.get(name, (p,)) for name in filt.keep}
+
+
+def empty_results(filt: Filter, length: int) -> Results:
+    # Each buffer starts from a different constant. XLA merges equal constants, and would then copy
+    # one buffer to make the others.
+    shapes = enumerate(result_shapes(filt).items())
+    return {name: jnp.full((length, *shape), k, filt.floor.dtype) for k, (name, shape) in shapes}
