@@ -13,6 +13,7 @@ from .._model.names import named, names_of
 from .._model.noise import noise_terms
 from .._model.sparse import Sparse, SparseStateSpace, as_sparse_targets
 from .._model.statespace import StateSpace, derived, first_states
+from .._model.varying import checked_sound
 from .._reduction.parts import unstable_count
 from .._runtime.terminal import Progress, reporting
 from .._runtime.tracing import identity, is_outermost, on_device, on_host, zeros
@@ -52,7 +53,9 @@ def condense(
     L, tol = as_targets(model, targets), default_tol(model) if tol is None else as_level("tol", tol)
     none = on_device(zeros((len(L), model.n_inputs), model.A))
     if is_outermost((model, L)):
-        whole = separate(model, L, unstable_count(model, unstable, margin, quiet=True))
+        whole = separate(
+            checked_sound(model, {}), L, unstable_count(model, unstable, margin, quiet=True)
+        )
         small = shrink(whole, tol, exact_order=True)
         if small.order < model.n_states:
             states = named(small.model, names_of(model).ports)

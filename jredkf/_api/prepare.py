@@ -25,7 +25,7 @@ from .._model.names import Names, log_by_name, named
 from .._model.plant import INTERVAL, Changes, Plant, Readout, Rows
 from .._model.sparse import SparseRows, SparseStateSpace, as_sparse_targets
 from .._model.statespace import StateSpace, diffuse_states
-from .._model.varying import TimeVarying, parts_of
+from .._model.varying import TimeVarying, checked_sound, parts_of
 from .._reduction.parts import unstable_count
 from .._runtime.terminal import Progress
 from .._runtime.tracing import is_outermost, on_host, zeros
@@ -87,7 +87,7 @@ def plant_of(
         else:
             L = None if targets is None else as_targets(constant, targets)
     L, D = jax.tree.map(lambda M: M.astype(constant.A.dtype), (L, D))
-    return Plant(named(constant, Names()), Readout(L, D))
+    return Plant(checked_sound(named(constant, Names()), changes), Readout(L, D))
 
 
 def rows_of(model: Any, y: Any, u: Any, changes: Changes) -> Rows:
@@ -146,8 +146,8 @@ def condensed_for_a_log(plant: Plant, steps: int) -> Separated | None:
     if not is_worth_condensing(plant, steps):
         return None
     count = unstable_count(plant.model, None, None, quiet=True)
-    whole, sound, apart = try_to_separate(plant.model, plant.targets.C, count)
-    small = shrink(whole) if sound and apart else whole
+    whole, apart = try_to_separate(plant.model, plant.targets.C, count)
+    small = shrink(whole) if apart else whole
     return small if small.order < whole.order else None
 
 

@@ -318,7 +318,7 @@ def run_reduced(
         return found, core.memory_after(*on_host((filters, state)))
 
     found, later = map_members(run, design) if design.order.ndim else run(design)
-    return found, later, Status(np.True_, np.True_, is_finite(later.belief))  # type: ignore[arg-type]
+    return found, later, Status(np.True_, is_finite(later.belief))  # type: ignore[arg-type]
 
 
 _start = kernel(optimise=False)(core.start)

@@ -20,10 +20,9 @@ from .._kalman.covariances import variance_floor, without_lost_derivatives
 from .._kalman.run import Chunk, Filter, Results, State, prior_belief, result_shapes
 from .._kalman.smoother import Adjoint, Form, SquareRoot, sweep_back, sweep_forward
 from .._kalman.step import Belief
-from .._model.noise import NO_PRIOR, UNSOUND
+from .._model.noise import NO_PRIOR
 from .._model.plant import Plant, Rows
 from .._model.statespace import StateSpace
-from .._model.varying import is_sound_throughout
 from .._runtime.batches import batched_by, vmap_in_groups
 from .._runtime.kernel import kernel
 from .._runtime.stream import chunk_length, stream, streaming
@@ -49,13 +48,11 @@ OVERFLOW = (
 class Status(NamedTuple):
     """Why a filter's results are NaN, if they are."""
 
-    sound: Bool[Array, ""]
     has_prior: Bool[Array, ""]
     finite: Bool[Array, ""]
 
     def check(self) -> None:
         if is_concrete(self):
-            require(self.sound, UNSOUND)
             require(self.has_prior, NO_PRIOR)
             require(self.finite, OVERFLOW)
 
@@ -92,20 +89,20 @@ def filter_for(
     if belief is None and not is_concrete((plant.model, rows.changes)):
         model, changes = without_lost_derivatives(plant.model, rows.changes)
         plant, rows = plant._replace(model=model), rows._replace(changes=changes)
-    sound = is_sound_throughout(plant.model, rows.changes)
-    prior, floor, has_prior = starting_point(plant.model, belief, sound)
+    prior, floor, has_prior = starting_point(plant.model, belief)
     filt = Filter(plant, prior, floor, None, keep, columns, period_for(plant.model, rows))
-    return filt, rows, Status(sound, has_prior, np.True_)  # type: ignore[arg-type]
+    return filt, rows, Status(has_prior, np.True_)  # type: ignore[arg-type]
 
 
 @kernel(optimise=False)
 def starting_point(
-    model: StateSpace, belief: Belief | None = None, sound: Any = True
+    model: StateSpace, belief: Belief | None = None
 ) -> tuple[Belief, Float[Array, " n"], Bool[Array, ""]]:
     """The belief or else the prior, the `variance_floor`, and whether there is a prior."""
     belief = belief or prior_belief(model)
     has_prior = all_finite(belief)
-    return nan_unless(sound & has_prior, belief), variance_floor(model.A, model.dt == 0), has_prior
+    belief = nan_unless(has_prior & all_finite(model.x0), belief)  # see `checked_sound`
+    return belief, variance_floor(model.A, model.dt == 0), has_prior
 
 
 def is_finite(tree: Any) -> Any:
@@ -223,7 +220,7 @@ def run_smoother(plant: Plant, rows: Rows, columns: int) -> tuple[Results, Statu
         results = _traced(_either_form, filt, filt, rows)
     else:
         later, results = _sweeps(Adjoint(filt), rows)
-        if status.sound and status.has_prior and not later.accurate:
+        if status.has_prior and not later.accurate:
             results = _sweeps(SquareRoot(filt), rows)[1]
     return results, status._replace(finite=is_finite((results["mean"], results["var"])))
 

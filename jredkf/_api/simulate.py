@@ -13,7 +13,7 @@ from .._model.names import inputs_by_name
 from .._model.noise import NO_PRIOR, noise_maps, prior, with_noise_on_states
 from .._model.plant import INTERVAL, Plant, Rows, each_step, scan_steps
 from .._model.statespace import StateSpace, derived
-from .._model.varying import is_sound_throughout, parts_of
+from .._model.varying import parts_of
 from .._runtime.kernel import kernel
 from .._runtime.stream import chunk_length, stream, streaming
 from .._runtime.tracing import is_outermost, on_device, on_host, require, zeros
@@ -49,8 +49,7 @@ def simulate(key: PRNGKeyArray, model: Model, steps: int, u: Any = None) -> Simu
 
 @streaming()
 def _simulate(plant: Plant, rows: Rows, key: PRNGKeyArray) -> tuple[Simulation, Bool[Array, ""]]:
-    valid = is_sound_throughout(plant.model, rows.changes), is_finite(rows.u)
-    x0, key, maps, has_prior = _start(key, plant.model, valid, INTERVAL in rows.changes)
+    x0, key, maps, has_prior = _start(key, plant.model, is_finite(rows.u), INTERVAL in rows.changes)
     noise = _normals(key, (len(rows.u), maps[0].shape[1]), x0)
     length = chunk_length(plant.model.n_states**2, 2**20, 64, 4096)  # about a millisecond's work
     run = stream(lambda x, chunk, _: _advance(plant, maps, x, *chunk), x0, (rows, noise), length)[1]
@@ -74,12 +73,12 @@ def _drawn(key: PRNGKeyArray, like: Array, count: int) -> Float[Array, " count"]
 
 
 @kernel("uneven", optimise=False)
-def _start(key: PRNGKeyArray, model: StateSpace, valid: tuple, uneven: bool) -> tuple:
+def _start(key: PRNGKeyArray, model: StateSpace, valid: Array, uneven: bool) -> tuple:
     """x[0], the key of the noise, the `noise_maps`, and whether the model has a prior."""
     (factor, P0), (start_key, noise_key) = prior(model), jax.random.split(key)
     x0 = model.x0 + factor @ jax.random.normal(start_key, model.x0.shape, P0.dtype)
     maps = noise_maps(with_noise_on_states(model) if uneven else model)
-    return nan_unless(valid[0] & valid[1], x0), noise_key, maps, all_finite(P0)
+    return nan_unless(valid, x0), noise_key, maps, all_finite(P0)
 
 
 @kernel()

@@ -24,10 +24,8 @@ from .._linalg.gramian import (
     reachable_subspaces,
     unit_columns,
 )
-from .._linalg.matrices import epsilon, identity_like, nonzero, one_norm, row_dots
+from .._linalg.matrices import diag, epsilon, identity_like, nonzero, one_norm, row_dots
 from .._model.noise import (
-    UNSOUND,
-    is_sound,
     noise_maps,
     noise_terms,
     state_noise,
@@ -97,8 +95,7 @@ def default_tol(model: StateSpace) -> float:
 
 def separate(model: StateSpace, targets: Float[Array, "q n"], unstable: int) -> Separated:
     """The whole model, with its `unstable` least stable modes set apart."""
-    whole, sound, separated = try_to_separate(model, targets, unstable)
-    require(sound, UNSOUND)
+    whole, separated = try_to_separate(model, targets, unstable)
     require(separated, NO_SPLIT)
     return whole
 
@@ -106,10 +103,10 @@ def separate(model: StateSpace, targets: Float[Array, "q n"], unstable: int) -> 
 @kernel("unstable", optimise=False)
 def try_to_separate(
     model: StateSpace, targets: Float[Array, "q n"], unstable: int
-) -> tuple[Separated, Bool[Array, ""], Bool[Array, ""]]:
-    part, sound = split(model, unstable, noisy=True).joined(), is_sound(model)
+) -> tuple[Separated, Bool[Array, ""]]:
+    part = split(model, unstable, noisy=True).joined()
     whole = Separated(
-        nan_unless(sound, restricted(model, part)),
+        nan_unless(all_finite(model.x0), restricted(model, part)),
         targets @ part.lift,
         jnp.zeros((), part.A.dtype),
         part.project,
@@ -117,7 +114,7 @@ def try_to_separate(
         jnp.asarray(model.n_states, int),
         unstable,
     )
-    return whole, sound, all_finite(part)
+    return whole, all_finite(part)
 
 
 def drop_unused(plant: Separated, min_order: int = 0) -> Separated:
@@ -203,7 +200,7 @@ def balanced(plant: Separated) -> tuple[Separated, Float[Array, " stable+1"]]:
     T, W = balancing_bases(found, found.significant)
     A = W @ plant.model.A[s, s] @ T
     if plant.model.dt == 0:  # states below round-off are idle, and must still be stable
-        A -= jnp.diag(~found.significant) * one_norm(A)
+        A -= diag(~found.significant) * one_norm(A)
     tails = jnp.append(jnp.cumsum(found.values[::-1])[::-1], 0)
     ranked = plant.changed_to(Part(A, T, W))
     if prior is not None:
@@ -270,7 +267,7 @@ def _output_units(
     sizes = jnp.take_along_axis(by_source, (by_source > 0).argmax(axis=0)[None], axis=0)[0]
     R, p = noise_terms(model)[1], model.n_outputs
     # Given the other sensors' noise. An exact sensor counts as good to a quarter of the digits.
-    noise = jnp.nan_to_num(jnp.diag(jnp.linalg.inv(R)) ** -0.5, posinf=0)
+    noise = jnp.nan_to_num(diag(jnp.linalg.inv(R)) ** -0.5, posinf=0)
     sensors = jnp.maximum(noise, epsilon(A) ** 0.25 * sizes[:p])
     signal_to_noise = jnp.max(sizes[:p] / nonzero(sensors), initial=1)
     return jnp.concatenate([sensors, sizes[p:] / signal_to_noise])

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float
 
-from .._linalg.matrices import epsilon, identity_like, largest, nonzero, symmetric
+from .._linalg.matrices import diag, epsilon, identity_like, largest, nonzero, symmetric
 from .._runtime.kernel import kernel
 
 _MOST_STEPS = 300  # of one descent; by then its scaling is out of date
@@ -92,7 +92,7 @@ def analyse(source: Source, observer: Observer) -> Analysis:
 
     innovation = spliced(source.readings, -observer.C)
     wanted = spliced(source.targets, -jnp.pad(source.unstable_targets, ((0, 0), (0, r - k))))
-    known = jnp.vstack([spliced(0 * drive, jnp.diag(observer.free).astype(F.dtype)), innovation])
+    known = jnp.vstack([spliced(0 * drive, diag(observer.free).astype(F.dtype)), innovation])
     spread = known @ cov
     readout = jnp.linalg.solve(_definite(spread @ known.T), spread @ wanted.T).T
     return Analysis(cov, spliced(drive, F), innovation, wanted - readout @ known, readout)
@@ -100,7 +100,7 @@ def analyse(source: Source, observer: Observer) -> Analysis:
 
 def _definite(M: Float[Array, "r r"]) -> Float[Array, "r r"]:
     """With 1 for an idle state, and a trace for one that repeats the others."""
-    return M + jnp.diag(jnp.where(jnp.diag(M) == 0, 1, epsilon(M) ** 0.75 * jnp.diag(M)))
+    return M + diag(jnp.where(diag(M) == 0, 1, epsilon(M) ** 0.75 * diag(M)))
 
 
 def _cost(source: Source, observer: Observer) -> Float[Array, ""]:

@@ -14,7 +14,7 @@ from .._kalman.covariances import variance_floor
 from .._kalman.run import Chunk, Filter, Results, prior_belief
 from .._kalman.steady import SteadyState, observer
 from .._kalman.step import Belief
-from .._linalg.matrices import epsilon, row_dots
+from .._linalg.matrices import diag, epsilon, row_dots
 from .._linalg.recurrence import System
 from .._model.noise import noise_terms, stationary_covariance, with_noise_on_states
 from .._model.plant import Changes, Plant, Readout, Rows
@@ -108,7 +108,7 @@ def prepared(design: Design, memory: Memory | None, u: Float[Array, " m"], perio
         floor = variance_floor(model.A, model.dt == 0)
     elif design.method in ("innovations", "optimal"):
         # An innovations model's state becomes known exactly, so its variance ends as round-off.
-        floor = jnp.diag(noise_terms(model)[0])
+        floor = diag(noise_terms(model)[0])
     belief = nan_unless(all_finite(model), memory.belief)
     small, exact = Filter(Plant(model, readout), belief, floor, variances, period=period), None
     if design.exact is not None and memory.exact_belief is not None:

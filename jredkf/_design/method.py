@@ -23,7 +23,7 @@ from .._linalg.balancing import Hankel, hankel
 from .._linalg.covariance import Factored, compress
 from .._linalg.doubling import powers_vanish
 from .._linalg.gramian import gramian
-from .._linalg.matrices import epsilon, identity_like, nonzero, row_dots
+from .._linalg.matrices import diag, epsilon, identity_like, nonzero, row_dots
 from .._linalg.recurrence import System
 from .._model.noise import NO_STEADY_STATE, noise_terms, with_noise_on_states
 from .._model.plant import Readout
@@ -362,7 +362,7 @@ def _settled(
     model: StateSpace, readout: Readout, present: Bool[Array, " p"]
 ) -> tuple[System, SteadyState, Float[Array, " q"]]:
     """The steady filter from [y, u] to the targets, and its own opinion of its error."""
-    R = jnp.where(present & present[:, None], noise_terms(model)[1], jnp.diag(~present))
+    R = jnp.where(present & present[:, None], noise_terms(model)[1], diag(~present))
     model = derived(model, C=model.C * present[:, None], R=R, S=model.S * present)
     steady = solve_steady_state(model)
     K, P = steady.predictor_gain, steady.predicted_cov

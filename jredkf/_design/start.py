@@ -15,7 +15,7 @@ from .._condense.dense import Separated
 from .._kalman.steady import SteadyState
 from .._linalg.coordinates import Part
 from .._linalg.covariance import excess_covariance
-from .._linalg.matrices import epsilon, identity_like, largest, row_dots, symmetric
+from .._linalg.matrices import diag, epsilon, identity_like, largest, row_dots, symmetric
 from .._linalg.recurrence import System
 from .._model.noise import NO_PRIOR, stationary_covariance
 from .._model.plant import Plant, Readout
@@ -62,7 +62,7 @@ def _finish(
     exact = None
     if method not in PUBLISHED and plant.order <= _LARGEST_EXACT_START:
         # States that only fill a bucket are made idle, so that exported code can leave them out.
-        used = jnp.diag(jnp.arange(plant.order) < plant.needed).astype(prior.dtype)
+        used = diag(jnp.arange(plant.order) < plant.needed).astype(prior.dtype)
         model = restricted(plant.model, Part(used @ plant.model.A @ used, used, used))
         exact = Plant(model, Readout(plant.targets @ used, 0 * plant.targets @ model.B))
 
@@ -138,9 +138,7 @@ def _start_up(
     is_stable = jnp.arange(len(A)) >= k
     own_start = project * ~is_stable
     none = jnp.zeros_like(own_start)
-    start = _Octave(
-        jnp.diag(is_stable).astype(L.dtype), identity_like(filt.A), none, none, 0 * filt.A
-    )
+    start = _Octave(diag(is_stable).astype(L.dtype), identity_like(filt.A), none, none, 0 * filt.A)
     first_step = _Octave(
         A * is_stable,
         filt.A,

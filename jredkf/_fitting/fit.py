@@ -10,7 +10,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
-from .._linalg.matrices import nonzero
+from .._linalg.matrices import diag, nonzero
 from .._model.arguments import as_array, as_count, check_finite, common_dtype
 from .._model.names import shortened
 from .._model.sparse import SparseStateSpace
@@ -130,7 +130,7 @@ def searched(
 def _result(build: Any, found: Optimum) -> Fit:
     theta, cost, _ = found.trail.best
     flat, unravel = ravel_pytree(build.start)
-    stderr = unravel(found.curvature.stderr(jnp.diag(nonzero(abs(flat)))))
+    stderr = unravel(found.curvature.stderr(diag(nonzero(abs(flat)))))
     fields = nan_unless(jnp.isfinite(cost), (build(theta), build.params(theta), stderr, -cost))
     return Fit(*fields, found.converged, found.trail.history)
 

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from .._condense.dense import balanced, separate
 from .._linalg.coordinates import Part
 from .._linalg.covariance import compress, covariance_factor
-from .._linalg.matrices import identity_like, nonzero, symmetric
+from .._linalg.matrices import diag, identity_like, nonzero, symmetric
 from .._linalg.recurrence import System, response_to
 from .._model.noise import noise_terms
 from .._model.plant import INTERVAL, Changes
@@ -43,8 +43,8 @@ class Block:
     @staticmethod
     def of(given: Array, typical: Array, floor: Array, kind: str | None) -> "Block":
         """`typical` holds deviations, and zero where the data suggest none."""
-        own = jnp.sqrt(jnp.diag(given))
-        correlation = given / jnp.outer(nonzero(own), nonzero(own)) + jnp.diag(own == 0)
+        own = jnp.sqrt(diag(given))
+        correlation = given / jnp.outer(nonzero(own), nonzero(own)) + diag(own == 0)
         scales = jnp.where(typical > 0, typical, nonzero(own))
         if kind == "scale":
             shape = jnp.where(own.any(), own, 1)
@@ -69,7 +69,7 @@ class Block:
     def deviations(self, theta: Float[Array, " size"]) -> Float[Array, " g"]:
         """Of any kind but "full"."""
         if self.kind is None:
-            return jnp.sqrt(jnp.diag(self.given))
+            return jnp.sqrt(diag(self.given))
         free = self.scales * jnp.sinh(theta)
         floored = jnp.sqrt(nonzero(self.least) + free**2)
         return jnp.where(self.least > 0, floored, jnp.where(free < 0, -free, free))
@@ -84,13 +84,13 @@ class Block:
         """Of each deviation, from the given one."""
         if self.kind is None:
             return jnp.ones_like(self.scales)
-        return self.deviations(theta) / jnp.sqrt(jnp.diag(self.given))
+        return self.deviations(theta) / jnp.sqrt(diag(self.given))
 
     def covariance(self, theta: Float[Array, " size"]) -> Float[Array, "g g"]:
         if self.kind is None:
             return self.given
         factor = self.factor(theta)
-        return symmetric(factor @ factor.T) + jnp.diag(self.floor) * (self.kind == "full")
+        return symmetric(factor @ factor.T) + diag(self.floor) * (self.kind == "full")
 
     def theta_at(
         self, variances: Float[Array, " g"], pattern: Float[Array, "g g"]
@@ -102,7 +102,7 @@ class Block:
 
     @property
     def given_theta(self) -> Float[Array, " size"]:
-        return self.theta_at(jnp.diag(self.given), self.pattern)
+        return self.theta_at(diag(self.given), self.pattern)
 
     def typical_theta(self, share: float) -> Float[Array, " size"]:
         return self.theta_at(self.least + share * self.scales**2, identity_like(self.given))
@@ -180,7 +180,7 @@ def levels_for(
     Q, R = (Block.of(*each) for each in terms)
     coupling = jnp.zeros((len(effect), len(sensors)), y.dtype)
     if parts is None:
-        whiten = [jnp.linalg.pinv(b.pattern) / nonzero(jnp.sqrt(jnp.diag(b.given))) for b in (Q, R)]
+        whiten = [jnp.linalg.pinv(b.pattern) / nonzero(jnp.sqrt(diag(b.given))) for b in (Q, R)]
         coupling = whiten[0] @ model.S @ whiten[1].T
     levels = Levels(model, Q, R, coupling, changes, parts)
     return levels, levels.starts()
@@ -209,7 +209,7 @@ def reduced_objective(
     costs no states and leaves no bias.
     """
     given, Q, R = levels.model, levels.Q, levels.R
-    typical = {"Q": Q.covariance(Q.typical_theta(1.0)), "R": jnp.diag(nonzero(R.scales) ** 2)}
+    typical = {"Q": Q.covariance(Q.typical_theta(1.0)), "R": diag(nonzero(R.scales) ** 2)}
     P0 = None if given.P0 is None else given.P0 / y.shape[1]  # it acts once, and the noise always
     whole = separate(derived(given, **typical, S=0 * given.S, P0=P0), given.C[:0], unstable)
 

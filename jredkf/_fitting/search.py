@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._api.filters import log_likelihood
 from .._api.prepare import is_sparse, plant_of, rows_of
-from .._linalg.matrices import epsilon, identity_like, largest, nonzero, symmetric
+from .._linalg.matrices import diag, epsilon, identity_like, largest, nonzero, symmetric
 from .._model.arguments import unmasked
 from .._model.names import log_by_name
 from .._model.statespace import StateSpace
@@ -286,7 +286,7 @@ def _begun(starts: Point, max_steps: int) -> Optimum:
 
 @kernel()
 def _neighbours(theta: Float[Array, " k"]) -> Float[Array, "2*k k"]:
-    steps = jnp.diag(epsilon(theta) ** (1 / 3) * jnp.maximum(abs(theta), 0.1))
+    steps = diag(epsilon(theta) ** (1 / 3) * jnp.maximum(abs(theta), 0.1))
     return theta + jnp.vstack([steps, -steps])
 
 
@@ -301,11 +301,11 @@ def _curvature(best: Point, around: Point) -> tuple[Curvature, Float[Array, "pro
         jnp.where(valid, around.gradient, best.gradient),
     )
     hessian = symmetric(
-        jnp.nan_to_num((gradient[:k] - gradient[k:]) / jnp.diag(theta[:k] - theta[k:])[:, None])
+        jnp.nan_to_num((gradient[:k] - gradient[k:]) / diag(theta[:k] - theta[k:])[:, None])
     )
     # Scaling by the diagonal tells a ridge from parameters of unequal precision.
     least = 1e-6 / jnp.maximum(abs(best.theta), 1) ** 2
-    scale = jnp.maximum(abs(jnp.diag(hessian)), least / eps**0.4) ** -0.5
+    scale = jnp.maximum(abs(diag(hessian)), least / eps**0.4) ** -0.5
     values, directions = jnp.linalg.eigh(hessian * jnp.outer(scale, scale))
     flat = values < eps**0.4
     frame = scale[:, None] * directions / jnp.sqrt(jnp.maximum(abs(values), eps**0.4))

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from jaxtyping import Array, Bool
 
 from .._api.prepare import is_sparse
+from .._linalg.matrices import diag
 from .._model.arguments import as_count, as_levels, check_choice
 from .._model.checks import (
     check_noise_terms,
@@ -238,12 +239,12 @@ def _result(levels: Levels, found: Optimum) -> tuple[Fit, dict[str, Bool[Array, 
     lifted = levels.noise(theta * ((abs(theta) > 0.03 * spread) | jnp.isinf(spread)))
     stderr, at_floor = {}, {}
     for name, block in (("Q", levels.Q), ("R", levels.R)):
-        floored = jnp.diag(lifted[name]) <= block.least * (1 + 1e-4)
+        floored = diag(lifted[name]) <= block.least * (1 + 1e-4)
         at_floor[name] = floored & (block.scales > 0) & (block.kind is not None)
         errors = found.curvature.stderr(slopes[name].reshape(-1, len(theta))).reshape(
             block.given.shape
         )
-        stderr[name] = jnp.where(jnp.diag(at_floor[name]), jnp.nan, errors)
+        stderr[name] = jnp.where(diag(at_floor[name]), jnp.nan, errors)
     fields = (levels(theta), {name: params[name] for name in stderr}, stderr, -cost)
     return Fit(
         *nan_unless(jnp.isfinite(cost), fields), found.converged, found.trail.history

@@ -15,12 +15,21 @@ from jaxtyping import Array, Bool, Float, Int
 from .._linalg.coordinates import is_far_from_normal
 from .._linalg.covariance import Factored, compress, covariance_factor
 from .._linalg.doubling import worst_cancellation
-from .._linalg.matrices import epsilon, nonzero, row_dots, symmetric
+from .._linalg.matrices import (
+    applied,
+    diag,
+    diagonal,
+    epsilon,
+    nonzero,
+    product,
+    row_dots,
+    symmetric,
+)
 from .._model.noise import noise_terms, state_noise
-from .._model.plant import INTERVAL, Changes, each_step, scan_steps
+from .._model.plant import INTERVAL, Changes, scan_steps
 from .._model.statespace import StateSpace, derived
-from .._runtime.kernel import precise
-from .._runtime.transforms import all_finite, redone, with_nan_derivative
+from .._runtime.kernel import kernel, precise
+from .._runtime.transforms import all_finite, in_any_member, with_nan_derivative
 from .step import Covariances, Gains, Transition, advance_covariance
 
 KEPT = "gains"  # all that a derivative in the noise terms needs of the covariances
@@ -38,11 +47,13 @@ def advance_covariances(
 
     State variances below `floor` are of no consequence to the caller. See `variance_floor`.
     """
-    quick, accurate = _covariance_form(transition, start.cov, seen, count, floor)
-    if not seen.size:  # without sensors, nothing is subtracted
-        return quick
-    redo = ~accurate & all_finite((transition, start.cov))
-    return redone(redo, lambda: _square_root_form(transition, start, seen, count), quick)
+    found, accurate = _covariance_form(transition, start.cov, seen, count, floor)
+    if seen.size:  # without sensors, nothing is subtracted
+        redo = in_any_member(~accurate & all_finite((transition, start.cov)))
+        careful = partial(_square_root_form, transition, start, seen, count)
+        found = jax.lax.cond(redo, careful, lambda quick=found: quick)
+    last, gains, *moments = found
+    return last, Covariances(Gains.unstack(gains), *moments)
 
 
 def one_step(
@@ -65,51 +76,55 @@ def variance_floor(A: Float[Array, "n n"], continuous: bool = False) -> Float[Ar
     return jnp.full(len(A), jnp.where(harmful, -jnp.inf, 0), A.dtype)
 
 
+@kernel()
 def _covariance_form(
     transition: Transition,
     P: Float[Array, "n n"],
     seen: Bool[Array, "T p"],
     count: Int[Array, ""],
     floor: Float[Array, " n"],
-) -> tuple[tuple[Factored, Covariances], Bool[Array, ""]]:
-    """Also whether it has kept two thirds of its digits."""
+) -> tuple[tuple, Bool[Array, ""]]:
+    """The last covariance, the stacked gains and the moments; and whether all kept their digits."""
 
     def step(P: Array, now: Transition, seen: Array) -> tuple[Array, tuple]:
         following, gains = advance_covariance(now, P, seen)
-        return following, (gains, _diagonal(P), P)
+        return following, (gains, diagonal(P), P)
 
     last, (stacked, prior_var, prior) = scan_steps(step, P, transition, seen, count)
     gains, p = Gains.unstack(stacked), seen.shape[1]
     var = prior_var - row_dots(gains.filter, gains.filter)
-    steps = Covariances(gains, var, prior - gains.filter @ gains.filter.mT, prior)
+    cov = prior - gains.filter @ gains.filter.mT
 
     # Every variance that came from a subtraction is set against the terms that went in.
     # A result below eps^(1/3) of those has lost a third of its digits.
-    noise = jnp.diagonal(transition.noise, axis1=-2, axis2=-1)
-    terms = jnp.einsum("...ij,...j->...i", abs(transition.F), jnp.sqrt(abs(prior_var))) ** 2 + noise
-    next_var = jnp.vstack([prior_var[1:], _diagonal(last)])
+    noise = diagonal(transition.noise)
+    terms = applied(abs(transition.F), jnp.sqrt(abs(prior_var))) ** 2 + noise
+    next_var = jnp.vstack([prior_var[1:], diagonal(last)])
     sensors = jnp.minimum(noise[..., :p], gains.precisions**-2)
     results = jnp.hstack([sensors, next_var + floor, var + floor])
     accurate = results >= epsilon(P) ** (1 / 3) * jnp.hstack([terms, abs(prior_var)])
     accurate |= jnp.arange(len(seen))[:, None] >= count
-    return (Factored(jnp.zeros_like(P), last), steps), accurate.all()
+    return (Factored(jnp.zeros_like(P), last), stacked, var, cov, prior), accurate.all()
 
 
-def _diagonal(P: Float[Array, "n n"]) -> Float[Array, " n"]:
-    return P.ravel()[:: len(P) + 1]
-
-
+@kernel()
 def _square_root_form(
     transition: Transition, start: Factored, seen: Bool[Array, "T p"], count: Int[Array, ""]
-) -> tuple[Factored, Covariances]:
-    def step(factor: Array, now: tuple[Array, Array], seen: Array) -> tuple[Array, Covariances]:
+) -> tuple:
+    def step(factor: Array, now: tuple[Array, Array], seen: Array) -> tuple[Array, tuple]:
         following, gains, filtered = condition_factors(*now, factor, factor, seen)
-        moments = row_dots(filtered, filtered), filtered @ filtered.T, factor @ factor.T
-        return compress(following), Covariances(Gains.unstack(gains), *moments)
+        return compress(following), (gains, filtered, factor)
 
-    matrices = transition.F, each_step(covariance_factor, transition.noise)
-    last, steps = scan_steps(step, start.any_factor(), matrices, seen, count)
-    return Factored(last, last @ last.T), steps
+    F, noise = transition
+    if noise.ndim == 3:
+        own, noise = covariance_factor(start.cov), jax.vmap(covariance_factor)(noise)
+    else:  # as one matrix, which compiles the factorisation only once
+        both = covariance_factor(jax.scipy.linalg.block_diag(noise, start.cov))
+        noise, own = both[: len(noise), : len(noise)], both[len(noise) :, len(noise) :]
+    first, matrices = jnp.where(start.factor.any(), start.factor, own), (F, noise)
+    last, (gains, filtered, predicted) = scan_steps(step, first, matrices, seen, count)
+    moments = row_dots(filtered, filtered), filtered @ filtered.mT, predicted @ predicted.mT
+    return Factored(last, last @ last.T), gains, *moments
 
 
 def condition_factors(
@@ -125,27 +140,29 @@ def condition_factors(
     sensor removes its row's direction from every row (modified Gram-Schmidt). The filter gain
     and the filtered factor are those of the rows `tracked`, which for x[k] are `factor` itself.
     """
-    p, n = len(seen), len(factor)
+    p, n, width = len(seen), len(factor), len(factor) + noise_factor.shape[1]
     round_off = 4 * epsilon(factor) * len(F) ** 0.5  # four times that of a typical sum of a row
-    tracked = jnp.pad(tracked, ((0, 0), (0, noise_factor.shape[1])))
-    rows = jnp.vstack([jnp.hstack([F @ factor, noise_factor]), tracked])
+
+    def assembled(moved: Array, mix: Array) -> Array:
+        """The last p columns track each row as a mix of the readings, which gives the whitener."""
+        below = jnp.pad(tracked, ((0, 0), (0, width - n + p)))
+        return jnp.vstack([jnp.hstack([moved, noise_factor, mix]), below])
+
+    def condition(carry: tuple[Array, Array], j: Array) -> tuple[tuple, Array]:
+        rows, junk = carry
+        deviation = jnp.linalg.norm(rows[j, :width])
+        direction = rows[j] * jnp.where(deviation == 0, 0, seen[j] / nonzero(deviation))
+        gain = row_dots(rows[:, :width], direction[:width])
+        removed = jnp.outer(gain, direction)
+        junk = jnp.maximum(junk, round_off * abs(removed) * (jnp.arange(width + p) < width))
+        return (_without(junk, rows - removed), junk), jnp.append(direction[width:], gain[p:])
+
     # What cancels to round-off is zero: left in, it would pass for information.
-    junk = round_off * abs(jnp.vstack([jnp.hstack([abs(F) @ abs(factor), noise_factor]), tracked]))
-
-    def condition(carry: tuple[Array, Array, Array], j: Array) -> tuple[tuple, Array]:
-        rows, junk, mix = carry
-        deviation = jnp.linalg.norm(rows[j])
-        precision = jnp.where(deviation == 0, 0, seen[j] / nonzero(deviation))
-        direction, weights = rows[j] * precision, mix[j] * precision
-        gain = rows @ direction
-        junk = jnp.maximum(junk, round_off * jnp.outer(abs(gain), abs(direction)))
-        rows = _without(junk, rows - jnp.outer(gain, direction))
-        mix -= jnp.outer(gain[:p], weights)
-        return (rows, junk, mix), jnp.concatenate([weights, gain[p:]])
-
-    start = (_without(junk, rows), junk, jnp.eye(p, dtype=factor.dtype))
-    (rows, _, _), gains = jax.lax.scan(condition, start, jnp.arange(p))
-    return rows[p : p + n], gains.T, rows[p + n :]
+    mix = jnp.eye(p + n, p, dtype=factor.dtype)
+    junk = round_off * abs(assembled(product(abs(F), abs(factor)), 0 * mix))
+    rows = _without(junk, assembled(product(F, factor), mix))
+    (rows, _), gains = jax.lax.scan(condition, (rows, junk), jnp.arange(p))
+    return rows[p : p + n, :width], gains.T, rows[p + n :, :width]
 
 
 def _without(junk: Float[Array, "a b"], rows: Float[Array, "a b"]) -> Float[Array, "a b"]:
@@ -169,7 +186,7 @@ def _step_tangent(
     with_F = dP @ F.T
     d_joint = symmetric((with_F + 2 * P @ dF.T).T @ F.T) + d_noise
     d_white = W @ d_joint[:p, :p] @ W.T
-    lower = jnp.tril(d_white) - jnp.diag(jnp.diag(d_white)) / 2
+    lower = jnp.tril(d_white) - diag(diag(d_white)) / 2
     d_next, d_now = d_joint[p:, :p] @ W.T, (with_F[:, :p] + P @ dF[:p].T) @ W.T
     d_gains = Gains(-lower @ W, d_next - gains.predictor @ lower.T, d_now - gains.filter @ lower.T)
 
@@ -194,7 +211,7 @@ def _advance_covariances_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tu
         dP: Array, now: tuple[Transition, Transition], values: tuple[Array, Gains]
     ) -> tuple[Array, Covariances]:
         following, d_gains, d_cov = _step_tangent(now[0], *values, now[1], dP)
-        return following, Covariances(d_gains, _diagonal(d_cov), d_cov, dP)
+        return following, Covariances(d_gains, diagonal(d_cov), d_cov, dP)
 
     values = steps.predicted_cov, steps.gains
     d_last, d_steps = scan_steps(step, d_start.cov, (transition, d_transition), values, count)
@@ -212,7 +229,7 @@ def without_lost_derivatives(model: StateSpace, changes: Changes) -> tuple[State
     now: Any = jax.lax.stop_gradient(model)
     rows = jnp.stack([now.C, now.C @ now.A] if model.dt else [now.C])  # what two steps show
     step = 1 if model.dt else changes[INTERVAL].max()
-    noise = jnp.diag(noise_terms(now)[1]) + step * row_dots(rows @ state_noise(now), rows).sum(0)
+    noise = diag(noise_terms(now)[1]) + step * row_dots(rows @ state_noise(now), rows).sum(0)
     lost = ((epsilon(rows) * row_dots(rows @ now.P0, rows) > noise) & (noise > 0)).any()
     guard = partial(with_nan_derivative, lost)
     changes = {name: guard(M) if name in ("A", "C") else M for name, M in changes.items()}

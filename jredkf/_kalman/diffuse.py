@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._linalg.matrices import epsilon, identity_like, nonzero, row_dots, symmetric
+from .._linalg.matrices import diag, epsilon, identity_like, nonzero, row_dots, symmetric
 from .._linalg.units import completed
 from .._model.plant import Changes, Plant, Readout
 from .._model.statespace import StateSpace, derived, diffuse_states
@@ -57,7 +57,7 @@ def augmented(plant: Plant, typical: Changes, units: Units | None) -> tuple[Plan
 def _units(model: StateSpace, typical: Changes) -> Float[Array, " n"]:
     """A quarter of the digits wider, in variance, than what the clearest reading would leave."""
     A, _, C, _, Q, R, _ = Plant(model).at(typical)
-    noise = jnp.sqrt(nonzero(jnp.diag(R) + abs(row_dots(C @ Q, C))))
+    noise = jnp.sqrt(nonzero(diag(R) + abs(row_dots(C @ Q, C))))
     # Growth says nothing of the first readings. This measure of it holds in any units.
     power = jnp.linalg.matrix_power(A, 8)
     A = A / jnp.maximum(jnp.sum(abs(power * power.T)) / len(power), 1) ** (1 / 16)
@@ -68,7 +68,7 @@ def _units(model: StateSpace, typical: Changes) -> Float[Array, " n"]:
     clearest = jax.lax.scan(later, C / noise[:, None], length=len(A))[1].max(axis=0)
     # A state that is never seen must still start far wider than its noise, to count as unbounded.
     assert model.P0 is not None
-    own = jnp.diag(Q + jnp.where(jnp.isinf(model.P0), 0, model.P0))
+    own = diag(Q + jnp.where(jnp.isinf(model.P0), 0, model.P0))
     sizes = jnp.where(clearest > 0, 1 / nonzero(clearest), jnp.sqrt(abs(own)))
     return epsilon(A) ** -0.125 * nonzero(completed(sizes, A))
 

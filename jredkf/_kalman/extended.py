@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._linalg.covariance import is_semidefinite
-from .._linalg.matrices import applied, identity_like, row_dots, symmetric
+from .._linalg.matrices import applied, diag, identity_like, row_dots, symmetric
 from .._model.arguments import check_shape
 from .._runtime.functions import Snapshot
 from .._runtime.kernel import kernel
@@ -62,7 +62,7 @@ def filter_extended(
         )
         found = {
             "mean": mean,
-            "var": jnp.diag(cov.cov),
+            "var": diag(cov.cov),
             "predicted_mean": x,
             "innovation": jnp.where(seen, innovation, jnp.nan),
             "log_likelihood": log_density(C, R, gains, update, seen),

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._linalg.matrices import applied, epsilon, identity_like, symmetric
+from .._linalg.matrices import applied, diag, epsilon, identity_like, symmetric
 from .._model.plant import Matrices, each_step
 from .._runtime.transforms import all_finite
 from .covariances import one_step
@@ -33,7 +33,7 @@ class _Segment(NamedTuple):
 
 def _of_step(now: Matrices, seen: Bool[Array, " p"], w: Float[Array, " p+m"]) -> _Segment:
     n, (y, u) = len(now.A), jnp.split(w, [len(seen)])
-    R = jnp.where(seen & seen[:, None], now.R, jnp.diag(~seen))
+    R = jnp.where(seen & seen[:, None], now.R, diag(~seen))
     terms = jnp.where(seen[:, None], jnp.column_stack([now.C, now.S.T, y - now.D @ u]), 0)
     terms = jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(R), terms, lower=True)
     C, S, y = terms[:, :n], terms[:, n:-1].T, terms[:, -1]
@@ -64,7 +64,7 @@ def _all_steps(filt: Filter, rows: Chunk) -> tuple[Matrices, Covariances, Update
     def step(now: Matrices, x: Array, P: Array, following: Array, seen: Array, w: Array) -> tuple:
         last, found = one_step(Transition.of(now), Belief.of(x, P).cov, seen, filt.floor)
         # One ordinary step must lead to the next covariance, to half the digits.
-        scale = jnp.sqrt(abs(jnp.diag(following)) + jnp.diag(now.Q))
+        scale = jnp.sqrt(abs(diag(following)) + diag(now.Q))
         agrees = abs(last.cov - following) <= epsilon(P) ** 0.5 * jnp.outer(scale, scale)
         return found, advance_mean(now, found.gains, x, w)[1], agrees.all()
 

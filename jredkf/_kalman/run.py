@@ -50,6 +50,9 @@ from .step import (
 
 _SHORT = 64  # steps that are taken one by one before the covariance is looked at again
 _SHORTS_IN_A_LONG = 16  # a long chunk may be one product, which hides the cost of a branch
+_FEW_NUMBERS = (
+    2**15
+)  # in the covariances of all the rows; so few are not worth compiling a loop for
 _FEW_SENSORS = 8  # up to here, the gains are far smaller to store than the covariances
 
 
@@ -131,6 +134,10 @@ def start(filt: Filter) -> State:
 def advance(filt: Filter, state: State, chunk: Chunk) -> tuple[State, Results]:
     """Take in any number of rows. Returns the new state, and what `filt.keep` names of each row."""
     total = len(chunk.seen)
+    if state.settled is None and total <= max(
+        filt.short, _FEW_NUMBERS // max(filt.floor.size, 1) ** 2
+    ):
+        return by_steps(filt, state, chunk)
     # A reverse derivative stores a covariance for each long chunk, for each short one within that,
     # and for each step within that. Long chunks of some √T steps make that least.
     long = filt.short * _SHORTS_IN_A_LONG * max(1, math.isqrt(total) // 256)
@@ -275,7 +282,9 @@ def step_results(
     filt: Filter, now: Matrices, steps: Covariances, updates: Update, seen: Bool[Array, "T p"]
 ) -> tuple[Results, Float[Array, " T"]]:
     """What `filt.keep` names, and each row's log density."""
-    found = _means(filt, now, steps.gains, updates) | _variances(filt, now, steps)
+    found = {}
+    if filt.keep:
+        found = _means(filt, now, steps.gains, updates) | _variances(filt, now, steps)
     densities = each_step(
         lambda now, *row: log_density(now.C, now.R, *row), now, steps.gains, updates, seen
     )

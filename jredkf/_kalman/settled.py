@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._linalg.doubling import powers_vanish
-from .._linalg.matrices import epsilon, identity_like
+from .._linalg.matrices import diag, epsilon, identity_like
 from .._linalg.recurrence import Blocked
 from .._model.plant import Matrices
 from .._runtime.kernel import precise
@@ -65,7 +65,7 @@ def has_settled(
     """
     eps, precisions = epsilon(P), steps.gains.precisions
     # The last term ends the wait for a state without noise, whose variance decays for ever.
-    still = stands_still(P, last, jnp.diag(now.Q) + eps**3 * jnp.diag(P0), len(seen))
+    still = stands_still(P, last, diag(now.Q) + eps**3 * diag(P0), len(seen))
     # A vague, unobservable direction can hide the rest of P, but not from the sensors. Their
     # precisions keep two thirds of the digits.
     then, latest = precisions[:period], precisions[-period:]
@@ -78,7 +78,7 @@ def stands_still(
     before: Float[Array, "n n"], P: Float[Array, "n n"], least_var: Any, steps: int
 ) -> Bool[Array, ""]:
     """Each of the steps may round by 2 eps, and a sum of n terms by n eps."""
-    scale = jnp.sqrt(abs(jnp.diag(P)) + least_var)
+    scale = jnp.sqrt(abs(diag(P)) + least_var)
     return ~(abs(P - before) > (2 * steps + len(P)) * epsilon(P) * jnp.outer(scale, scale)).any()
 
 

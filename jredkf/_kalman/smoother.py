@@ -13,7 +13,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._linalg.covariance import compress, covariance_factor
-from .._linalg.matrices import applied, epsilon, identity_like, product, row_dots, symmetric, times
+from .._linalg.matrices import (
+    applied,
+    diag,
+    epsilon,
+    identity_like,
+    product,
+    row_dots,
+    symmetric,
+    times,
+)
 from .._linalg.recurrence import Blocked, blocked, blocked_again, in_blocks, respond
 from .._model.plant import Matrices, Readout, each_step, scan_steps
 from .._runtime.kernel import kernel
@@ -79,9 +88,9 @@ def smoothed(
         cov = covariance(targets, step.cov, columns) - learnt @ with_next[-columns:].T
         found["cov"] = symmetric(cov) if columns == len(cov) else cov
 
-    deviations = jnp.sqrt(abs(jnp.diag(P)))
+    deviations = jnp.sqrt(abs(diag(P)))
     terms = (deviations if targets.C is None else abs(targets.C) @ deviations) ** 2
-    terms += row_dots(abs(with_next), jnp.sqrt(abs(jnp.diag(later.information)))) ** 2
+    terms += row_dots(abs(with_next), jnp.sqrt(abs(diag(later.information)))) ** 2
     accurate = found["var"] + filt.floor.min(initial=0) >= epsilon(P) ** (1 / 3) * terms
     return found, accurate.all()
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._linalg.doubling import decays, solve_stein
-from .._linalg.matrices import epsilon, largest, nonzero, row_dots, symmetric
+from .._linalg.matrices import diag, epsilon, largest, nonzero, row_dots, symmetric
 from .._linalg.recurrence import System
 from .._linalg.riccati import stabilising_solution
 from .._model.noise import (
@@ -83,9 +83,9 @@ def _with_exact_sensors(model: StateSpace) -> SteadyState:
     to the optimum for the true ones, and the result is checked there.
     """
     R, eps = noise_terms(model)[1], epsilon(model.A)
-    pivots = jnp.diag(jnp.linalg.cholesky(jax.lax.stop_gradient(R)))
-    exact = ~(pivots**2 > len(R) * eps * jnp.diag(R)).all()
-    trace = jax.lax.stop_gradient(exact * eps**0.5 * jnp.diag(_sensor_variances(model)))
+    pivots = diag(jnp.linalg.cholesky(jax.lax.stop_gradient(R)))
+    exact = ~(pivots**2 > len(R) * eps * diag(R)).all()
+    trace = jax.lax.stop_gradient(exact * eps**0.5 * diag(_sensor_variances(model)))
     first = solve_steady_state(derived(model, R=R + trace))
     return redone(exact, lambda: _newton(model, first), first)
 
@@ -98,12 +98,12 @@ def _sensor_variances(model: StateSpace) -> Float[Array, " p"]:
         C, found = carry
         return (C @ model.A, jnp.where(found > 0, found, row_dots(C @ noise, C))), None
 
-    start = (model.C, jnp.diag(noise_terms(model)[1]))
+    start = (model.C, diag(noise_terms(model)[1]))
     return nonzero(jax.lax.scan(wait, start, length=model.n_states)[0][1])
 
 
 def _newton(model: StateSpace, first: SteadyState) -> SteadyState:
-    eps, sizes = epsilon(model.A), jax.lax.stop_gradient(jnp.diag(first.innovation_cov))
+    eps, sizes = epsilon(model.A), jax.lax.stop_gradient(diag(first.innovation_cov))
 
     def improved(model: StateSpace, last: SteadyState) -> SteadyState:
         Kf, K = last.filter_gain, last.predictor_gain
@@ -114,7 +114,7 @@ def _newton(model: StateSpace, first: SteadyState) -> SteadyState:
         V, with_now, with_next = _innovation_moments(model, P)
         # The damping leaves a gain as it is along innovations that are always zero.
         slope = jnp.vstack([with_now - Kf @ V, with_next - K @ V])
-        dKf, dK = jnp.split(jnp.linalg.solve(V + eps**0.6 * jnp.diag(sizes), slope.T).T, 2)
+        dKf, dK = jnp.split(jnp.linalg.solve(V + eps**0.6 * diag(sizes), slope.T).T, 2)
         return _from_gains(model, P, V, Kf + dKf, K + dK)
 
     fixed, first = jax.lax.stop_gradient((model, first))
@@ -125,7 +125,7 @@ def _newton(model: StateSpace, first: SteadyState) -> SteadyState:
     found = improved(model, last)
     moved = abs(found.predictor_gain - last.predictor_gain) @ jnp.sqrt(sizes)
     settled = moved <= eps**0.25 * jnp.sqrt(
-        jnp.diag(first.predicted_cov) + eps * largest(first.predicted_cov)
+        diag(first.predicted_cov) + eps * largest(first.predicted_cov)
     )
     loop = model.A - found.predictor_gain @ model.C
     return nan_unless(settled.all() & decays(loop, False, 8 * eps**0.5), found)

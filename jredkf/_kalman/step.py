@@ -18,6 +18,8 @@ from jaxtyping import Array, Bool, Float
 from .._linalg.covariance import Factored
 from .._linalg.matrices import (
     applied,
+    diag,
+    diagonal,
     epsilon,
     identity_like,
     nonzero,
@@ -75,7 +77,7 @@ class Gains(NamedTuple):
     @property
     def precisions(self) -> Float[Array, "*T p"]:
         """One over each sensor's deviation, given the past and the sensors before it."""
-        return jnp.diagonal(self.whitener, axis1=-2, axis2=-1)
+        return diagonal(self.whitener)
 
 
 class Covariances(NamedTuple):
@@ -148,8 +150,9 @@ def log_density(
 
     A noise-free reading that was known already adds nothing. If it disagrees, it is impossible.
     """
-    explained = applied(_gain(Readout(C, None, R), gains), update.white)
-    size = abs(update.y) + abs(update.predicted_mean) @ abs(C).T + abs(explained)
+    explained = times(C, applied(gains.filter, update.white))
+    explained += times(R, applied(gains.whitener.T, update.white))
+    size = abs(update.y) + times(abs(C), abs(update.predicted_mean)) + abs(explained)
     # Half the digits of its terms lies far above round-off, and far below any real mismatch.
     disagrees = abs(update.innovation - explained) > epsilon(C) ** 0.5 * size
     impossible = (seen & (gains.precisions == 0) & disagrees).any()
@@ -183,7 +186,7 @@ def variances(now: Matrices, targets: Readout, step: Covariances, columns: int) 
         "predicted_cov": covariance(targets, step.predicted_cov, columns),
         "sensor_var": variance(Readout.of_sensors(now), step),
         "innovation_var": _innovation_var(step.gains),
-        "predicted_sensor_var": row_dots(now.C @ step.predicted_cov, now.C) + jnp.diag(now.R),
+        "predicted_sensor_var": row_dots(now.C @ step.predicted_cov, now.C) + diag(now.R),
     }
 
 

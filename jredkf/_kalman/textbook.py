@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._linalg.matrices import diag
 from .._model.plant import Plant, Rows
 
 
@@ -43,7 +44,7 @@ def kalman_filter(
         # A missing reading becomes a reading of nothing, with a noise of its own.
         seen = ~jnp.isnan(row.y)
         C, S = C * seen[:, None], S * seen
-        R = jnp.where(jnp.outer(seen, seen), R, jnp.diag(~seen))
+        R = jnp.where(jnp.outer(seen, seen), R, diag(~seen))
 
         # The innovation is what the reading adds to what was known, and V is its covariance.
         e = jnp.where(seen, row.y - C @ x - D @ row.u, 0)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from .._runtime.kernel import precise
 from .._runtime.transforms import redone
-from .matrices import epsilon, identity_like, nonzero, symmetric
+from .matrices import diag, epsilon, identity_like, nonzero, symmetric
 
 _LARGE = 256  # beyond this size, a column at a time is slow enough to try LAPACK first
 
@@ -30,15 +30,12 @@ def is_semidefinite(*blocks: Any, cross: Any = None) -> Any:
 
     NumPy's arrays are judged in NumPy, which has nothing to compile.
     """
-    xp = blocks[0].__array_namespace__()
+    xp = np if all(isinstance(M, np.ndarray | None) for M in (*blocks, cross)) else jnp
     padded = [_with_round_off(xp.asarray(block), xp) for block in blocks]
-    M = padded[0]
-    if cross is not None:
-        M = xp.block([[padded[0], xp.asarray(cross)], [xp.asarray(cross).T, padded[1]]])
-    # A variance of zero is allowed, but not with a covariance beside it.
-    M = M + xp.diag(~M.any(axis=1)).astype(M.dtype)
+    M = padded[0] if cross is None else xp.block([[padded[0], cross], [cross.T, padded[1]]])
     if xp is jnp:
-        return jnp.isfinite(jnp.linalg.cholesky(jax.lax.stop_gradient(M))).all()
+        factor = jax.lax.linalg.cholesky(jax.lax.stop_gradient(M), symmetrize_input=False)
+        return jnp.isfinite(factor).all()
     try:
         return np.isfinite(np.linalg.cholesky(M)).all()
     except np.linalg.LinAlgError:
@@ -46,18 +43,19 @@ def is_semidefinite(*blocks: Any, cross: Any = None) -> Any:
 
 
 def _with_round_off(M: Any, xp: Any) -> Any:
-    eps, variances = epsilon(M), xp.diag(M)
+    eps, on_diagonal = epsilon(M), xp.eye(len(M), dtype=bool)
     # A full matrix may have come from products, which smear the largest entry's round-off.
-    smear = (xp.diag(variances) != M).any() * xp.max(variances, initial=0) * len(M) * eps
-    return M + xp.diag(eps**0.5 * variances + smear).astype(M.dtype)
+    smear = ((M != 0) & ~on_diagonal).any() * xp.max(M, initial=0) * len(M) * eps
+    # The last term allows a variance of zero, but no covariance beside it.
+    return xp.where(on_diagonal, M * (1 + eps**0.5) + smear + jnp.finfo(M.dtype).tiny, M)
 
 
 def covariance_factor(M: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """L with L L' = M, which may be singular."""
     if len(M) <= _LARGE:
         return _pivoted_factor(M) if len(M) else M
-    pivots = jnp.diag(jnp.linalg.cholesky(jax.lax.stop_gradient(M)))
-    definite = (pivots**2 > epsilon(M) ** 0.5 * jnp.diag(M)).all()
+    pivots = diag(jnp.linalg.cholesky(jax.lax.stop_gradient(M)))
+    definite = (pivots**2 > epsilon(M) ** 0.5 * diag(M)).all()
     plain = jnp.linalg.cholesky(jnp.where(definite, M, identity_like(M)))
     return redone(~definite, lambda: _pivoted_factor(M), plain)
 
@@ -67,7 +65,7 @@ def _pivoted_factor(M: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
     Pivoting confines round-off in a singular M to the rows that hold nothing else.
     """
-    variances, index = jnp.diag(M), jnp.arange(len(M))
+    variances, index = diag(M), jnp.arange(len(M))
     floor = len(M) * epsilon(M) * variances
 
     def eliminate(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
@@ -92,7 +90,7 @@ def compress(factor: Float[Array, "n k"]) -> Float[Array, "n n"]:
 
 def excess_covariance(P: Float[Array, "n n"], floor: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """P - floor, without the directions in which that is negative."""
-    scale = jnp.sqrt(nonzero(abs(jnp.diag(P + floor))))
+    scale = jnp.sqrt(nonzero(abs(diag(P + floor))))
     scales = jnp.outer(scale, scale)
     return symmetric(_positive_part((P - floor) / scales)) * scales
 

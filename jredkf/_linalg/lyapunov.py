@@ -11,7 +11,7 @@ from .._runtime.kernel import precise
 from .._runtime.transforms import all_finite, nan_unless, redone
 from .coordinates import schur_basis, well_conditioned
 from .doubling import stable_lyapunov
-from .matrices import epsilon, largest, one_norm
+from .matrices import diag, epsilon, largest, one_norm
 
 _MOST_REFINEMENTS = 12
 _ROUNDINGS = 256  # of A, as a change of basis or two may have left
@@ -100,7 +100,7 @@ def _by_substitution(
         return _ROUNDINGS * epsilon(A) * size * jnp.linalg.norm(probe) < 1
 
     # A huge X has a small relative residual even where the equation is singular.
-    return nan_unless(jax.lax.map(is_regular, jnp.diag(T)).all(), _refined(solve, A, Q, continuous))
+    return nan_unless(jax.lax.map(is_regular, diag(T)).all(), _refined(solve, A, Q, continuous))
 
 
 def lyapunov_terms(
@@ -108,7 +108,7 @@ def lyapunov_terms(
 ) -> Float[Array, "n n"]:
     """The size of the terms that cancel in A X + X A' + Q, or in A X A' - X + Q."""
     # Uncorrelated states, such as a position and its speed, still have round-off between them.
-    deviations = jnp.sqrt(abs(jnp.diag(X)))
+    deviations = jnp.sqrt(abs(diag(X)))
     A, X = abs(A), jnp.maximum(abs(X), jnp.outer(deviations, deviations))
     return abs(Q) + (A @ X + X @ A.T if continuous else A @ X @ A.T + X)
 
@@ -118,7 +118,7 @@ def entrywise_error(residual: Float[Array, "n n"], terms: Float[Array, "n n"]) -
 
     No entry is spared for being small beside the others, because in other units it is not.
     """
-    units = jnp.sqrt(jnp.diag(terms))
+    units = jnp.sqrt(diag(terms))
     underflow = float(jnp.finfo(terms.dtype).tiny) / epsilon(terms)
     return largest(residual / (terms + jnp.outer(units, units) + underflow))
 

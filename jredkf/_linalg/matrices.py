@@ -1,5 +1,7 @@
 """Small matrix idioms."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -12,6 +14,21 @@ def epsilon(x: Float[Array, "..."]) -> float:
 
 def identity_like(A: Float[Array, "n _"]) -> Float[Array, "n n"]:
     return jnp.eye(len(A), dtype=A.dtype)
+
+
+def diagonal(M: Float[Array, "*k n n"]) -> Float[Array, "*k n"]:
+    """As a strided slice. `jnp.diagonal` is a gather behind a branch, and slow to compile."""
+    n = M.shape[-1]
+    flat = M.reshape(*M.shape[:-2], n * n)
+    return jax.lax.slice_in_dim(flat, 0, n * n, n + 1, axis=-1)
+
+
+def diag(M: Any) -> Array:
+    """`jnp.diag`, likewise."""
+    M = jnp.asarray(M)
+    if M.ndim == 2:
+        return diagonal(M)
+    return jnp.where(jnp.eye(len(M), dtype=bool), M, jnp.zeros_like(M))
 
 
 def symmetric(M: Float[Array, "*k n n"]) -> Float[Array, "*k n n"]:

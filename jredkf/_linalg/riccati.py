@@ -18,7 +18,16 @@ from .._runtime.transforms import all_finite, choose, in_any_member, nan_unless
 from .coordinates import well_conditioned
 from .doubling import decays, most_doublings, repeat, stable_lyapunov
 from .lyapunov import entrywise_error, lyapunov_terms, without_round_off
-from .matrices import epsilon, identity_like, largest, nonzero, one_norm, power_of_two, symmetric
+from .matrices import (
+    diag,
+    epsilon,
+    identity_like,
+    largest,
+    nonzero,
+    one_norm,
+    power_of_two,
+    symmetric,
+)
 from .units import cost_units, rescaled, state_scale, upstream
 
 _MOST_PASSES = 12  # after a restart, a pass brings a far smaller entry down by eps at most
@@ -75,7 +84,7 @@ def stabilising_solution(equation: Riccati, continuous: bool) -> Float[Array, "n
 
 
 def _weights(equation: Riccati) -> Float[Array, "1 n"]:
-    return jnp.sqrt(abs(jnp.diag(jax.lax.stop_gradient(equation.Q))))[None]
+    return jnp.sqrt(abs(diag(jax.lax.stop_gradient(equation.Q))))[None]
 
 
 def _in_units(equation: Riccati, states: Float[Array, " n"]) -> tuple[Riccati, Float[Array, "n n"]]:
@@ -83,7 +92,7 @@ def _in_units(equation: Riccati, states: Float[Array, " n"]) -> tuple[Riccati, F
     B, S = B / states[:, None], S * states[:, None]
     effect = abs(B).sum(axis=0)
     # An input without effect is sized by its cost, which would otherwise swamp the others'.
-    inputs = power_of_two(jnp.where(effect > 0, effect, jnp.sqrt(abs(jnp.diag(R)))))
+    inputs = power_of_two(jnp.where(effect > 0, effect, jnp.sqrt(abs(diag(R)))))
     squares = jnp.outer(states, states)
     scaled = Riccati(
         rescaled(A, states), B / inputs, Q * squares, R / jnp.outer(inputs, inputs), S / inputs

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .matrices import identity_like, largest, nonzero, power_of_two
+from .matrices import diag, identity_like, largest, nonzero, power_of_two
 
 Ports = tuple[Float[Array, "n m"], Float[Array, "p n"]]
 _FAR_APART = 1e3  # mixing states that are nearer than this costs 3 digits at most
@@ -92,8 +92,8 @@ def cost_units(
     speed = nonzero(jnp.sqrt(jnp.sum(abs(A * A.T)) / len(A))) if continuous else 1
     A, B = abs(A) / speed, abs(B) / speed
 
-    weight = spread(jnp.sqrt(abs(jnp.diag(Q)) / speed), lambda weight: weight @ A)
-    effort = jnp.sqrt(abs(jnp.diag(R)) / speed) + weight @ B
+    weight = spread(jnp.sqrt(abs(diag(Q)) / speed), lambda weight: weight @ A)
+    effort = jnp.sqrt(abs(diag(R)) / speed) + weight @ B
     reach = spread(B @ _inverse(effort), lambda reach: A @ reach)
     # A state with neither still has a cost, if it drives an unstable one.
     return power_of_two(completed(_between(reach, weight), A))

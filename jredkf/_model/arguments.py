@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._linalg.matrices import epsilon
+from .._linalg.matrices import diag, epsilon
 from .._runtime.kernel import kernel
 from .._runtime.tracing import Tracer, is_concrete
 
@@ -151,9 +151,10 @@ def _traced_symmetric(array: Any, size: int) -> Any:
 
 def _symmetrised(array: Any, size: int, xp: Any) -> tuple[Any, Any]:
     """The matrix, and whether it was symmetric to round-off."""
+    as_diag = diag if xp is jnp else np.diag
     if array.ndim < 2:
-        return xp.diag(xp.broadcast_to(array, (size,))), True
-    deviations = xp.sqrt(abs(xp.diag(jax.lax.stop_gradient(array) if xp is jnp else array)))
+        return as_diag(xp.broadcast_to(array, (size,))), True
+    deviations = xp.sqrt(abs(as_diag(jax.lax.stop_gradient(array) if xp is jnp else array)))
     pair = xp.outer(deviations, deviations) + abs(array)
     slack = epsilon(array) ** 0.5 * pair + size * epsilon(array) * xp.max(pair, initial=0)
     return (array + array.T) / 2, (abs(array - array.T) <= slack).all()

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
+from .._linalg.matrices import diag
 from .._linalg.sparse_lu import Factors
 from .._runtime.records import own_copy
 from .._runtime.tracing import is_concrete, namespace, on_host
@@ -133,7 +134,7 @@ def _extended(
         if sparse:
             return sp.block_diag([M, sp.diags_array(diagonal)])
         if xp is jnp:
-            return jax.scipy.linalg.block_diag(M, jnp.diag(diagonal))
+            return jax.scipy.linalg.block_diag(M, diag(diagonal))
         return np.block(
             [
                 [M, np.zeros((len(M), k), dtype)],

@@ -1,7 +1,11 @@
 """The second moments that a model implies."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, Float
 
 from .._linalg.coordinates import Part, well_conditioned
 from .._linalg.covariance import Factored, covariance_factor, is_semidefinite
@@ -9,7 +13,7 @@ from .._linalg.doubling import stable_lyapunov
 from .._linalg.matrices import identity_like, symmetric
 from .._linalg.riccati import Riccati
 from .._runtime.transforms import all_finite, choose
-from .statespace import StateSpace, derived, restricted
+from .statespace import StateSpace, derived, diffuse_states, restricted
 
 UNSOUND = (
     "The model holds a value that is not finite, or a covariance that is not positive "
@@ -91,7 +95,14 @@ def prior(model: StateSpace) -> Factored:
     return Factored(T @ covariance_factor(X), cov)
 
 
-def is_sound(model: StateSpace) -> Bool[Array, ""]:
-    """The constructor's checks on values, for models that were built under a transform."""
-    sound = all_finite(model) & is_semidefinite(*noise_terms(model), cross=model.S)
-    return sound if model.P0 is None else sound & is_semidefinite(model.P0)
+def is_sound(model: StateSpace) -> Any:
+    """The constructor's checks on values, for models that were built under a transform.
+
+    Matrices that are NumPy's are judged in NumPy, and add nothing to what is compiled.
+    """
+    leaves = jax.tree.leaves(derived(model, P0=None))
+    traced = [M for M in leaves if not isinstance(M, np.ndarray)]
+    sound: Any = all(np.isfinite(M).all() for M in leaves if isinstance(M, np.ndarray))
+    sound = sound & (all_finite(traced) if traced else True)
+    sound = sound & is_semidefinite(*noise_terms(model), cross=model.S)
+    return sound if model.P0 is None or diffuse_states(model) else sound & is_semidefinite(model.P0)

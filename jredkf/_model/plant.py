@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._linalg.matrices import symmetric
+from .._linalg.matrices import diag, symmetric
 from .._runtime.tracing import identity
 from .._runtime.transforms import choose
 from .discretize import over_steps
@@ -59,7 +59,7 @@ class Readout(NamedTuple):
     @staticmethod
     def of_sensors(now: Matrices) -> "Readout":
         """The readings, noise and all. Of a hidden sensor, a filter gives what the others say."""
-        return Readout(now.C, now.D, now.R, jnp.diag(now.R))
+        return Readout(now.C, now.D, now.R, diag(now.R))
 
     def of_states(self, M: Float[Array, "n ..."]) -> Float[Array, "q ..."]:
         return M if self.C is None else self.C @ M

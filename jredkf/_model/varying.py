@@ -12,8 +12,8 @@ from .._linalg.matrices import identity_like
 from .._runtime.kernel import kernel
 from .._runtime.records import checked_record, own_copy
 from .._runtime.stream import chunk_length, map_rows
-from .._runtime.tracing import is_concrete, namespace, on_host
-from .._runtime.transforms import all_finite
+from .._runtime.tracing import is_concrete, namespace, on_host, require
+from .._runtime.transforms import all_finite, nan_unless
 from .arguments import as_array, check_finite, check_shape, common_dtype
 from .checks import (
     check_discrete,
@@ -21,7 +21,7 @@ from .checks import (
     promoted,
 )
 from .names import by_name, named, names_of
-from .noise import is_sound, noise_terms
+from .noise import UNSOUND, is_sound, noise_terms
 from .plant import INTERVAL, Changes, Plant
 from .sparse import SparseStateSpace
 from .statespace import StateSpace, derived
@@ -111,19 +111,6 @@ def _sound_steps(model: StateSpace, changes: Changes) -> Bool[Array, " T"]:
     return jax.vmap(lambda now: is_covariance(derived(model, **now)) & all_finite(now))(changes)
 
 
-_is_sound = kernel(optimise=False)(is_sound)
-
-
-def is_sound_throughout(model: StateSpace, changes: Changes) -> Bool[Array, ""]:
-    if not changes:
-        return _is_sound(model)
-    if INTERVAL in changes:
-        sound, intervals = on_host((_is_sound(model), changes[INTERVAL]))
-        return sound & (intervals >= 0).all() & ~on_host(model.S).any()
-    both = _is_sound(derived(model, **_first_step(changes))), sound_steps(model, changes).all()
-    return namespace(both).logical_and(*both)
-
-
 def sample_at(model: StateSpace | SparseStateSpace, times: Any) -> TimeVarying:
     """A continuous model that is read at `times`. It serves wherever a `TimeVarying` model does.
 
@@ -191,3 +178,17 @@ def _model_at(model: StateSpace, row: Changes) -> StateSpace:
         return derived(model, **row)
     now = Plant(model).at(row)
     return derived(model, **now._asdict(), G=identity_like(now.A), dt=1.0)
+
+
+def checked_sound(model: StateSpace, changes: Changes) -> StateSpace:
+    """Refuses a model that is not `is_sound` at every step. Under a transform its x0 becomes NaN,
+    and so does every result that comes of it.
+    """
+    first = derived(model, **_first_step({k: v for k, v in changes.items() if k != INTERVAL}))
+    holds = is_sound(jax.tree.map(on_host, first))
+    if INTERVAL in changes:
+        holds = holds & (on_host(changes[INTERVAL]) >= 0).all() & ~on_host(model.S).any()
+    elif changes:
+        holds = holds & sound_steps(model, changes).all()
+    require(holds, UNSOUND)
+    return model if is_concrete(holds) else derived(model, x0=nan_unless(holds, model.x0))

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._linalg.balancing import Hankel, balancing_bases
 from .._linalg.coordinates import Part
-from .._linalg.matrices import identity_like, symmetric
+from .._linalg.matrices import diag, identity_like, symmetric
 from .._model.statespace import StateSpace, derived, restricted
 from .parts import Parts, equilibrium_gain
 
@@ -62,7 +62,7 @@ def projection(
 ) -> Projection:
     """Keep the unstable part whole, and the stable part's `bases`."""
     (unstable, stable), (T, W, kept) = parts, bases
-    M, idle = equilibrium_gain(stable.A, continuous), jnp.diag(~kept).astype(T.dtype)
+    M, idle = equilibrium_gain(stable.A, continuous), diag(~kept).astype(T.dtype)
     at_rest = 0 if continuous else identity_like(idle)  # z = 1, or s = 0
     WM = W @ M
     inverse = jnp.linalg.inv(jnp.where(residualise, WM @ T + idle, identity_like(idle)))

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._linalg.balancing import Hankel
-from .._linalg.matrices import epsilon, identity_like, one_norm
+from .._linalg.matrices import diag, epsilon, identity_like, one_norm
 from .._linalg.spectrum import eigenvalues
 from .._model.arguments import as_count, as_counts, as_level, check_choice
 from .._model.checks import check_model, check_proper
@@ -218,7 +218,7 @@ def _stays_stable(
     def slowest_decay(M: Array) -> Array:
         return (-eigenvalues(M).real if continuous else 1 - abs(eigenvalues(M))).min()
 
-    idle = jnp.diag(~bases.kept) * continuous * one_norm(A)
+    idle = diag(~bases.kept) * continuous * one_norm(A)
     return slowest_decay(bases.W @ A @ bases.T - idle) > epsilon(A) ** 0.5 * slowest_decay(A)
 
 

@@ -33,7 +33,7 @@ from .._linalg.recurrence import (
     response_to,
 )
 from .._model.arguments import check_shape
-from .._model.noise import conditioned, is_sound, noise_maps, prior
+from .._model.noise import conditioned, noise_maps, prior
 from .._model.plant import Plant, Rows
 from .._model.statespace import derived
 from .._runtime.batches import batched_by, vmap_in_groups
@@ -74,7 +74,7 @@ def _simulator(plant: Plant, u: Float[Array, "T m"], part: Part | None) -> Simul
     )
     driven = System(A, project @ model.B, outputs @ lift, D)
     response = response_to(driven, project @ model.x0, u)[1]
-    expected = nan_unless(is_sound(model) & all_finite(u), (response[:, :p], response[:, p:]))
+    expected = nan_unless(all_finite(u), (response[:, :p], response[:, p:]))
 
     A, lift, project = part or whole
     into_states, into_sensors = noise_maps(model)
@@ -151,7 +151,7 @@ class Study(NamedTuple):
         if isinstance(given, Design):
             filters = reduced.prepared(given, None, self.u[0], period)
             return reduced.start(filters), partial(reduced.advance, filters)
-        belief, floor, _ = starting_point(given.model, None, is_sound(given.model))
+        belief, floor, _ = starting_point(given.model)
         filt = Filter(given, belief, floor, period=period)
         return full.start(filt), partial(full.advance, filt)
 

@@ -57,7 +57,7 @@ class Passes:
         rows = self.rows._replace(y=y).cut(0, steps)
         if self._last is None or not np.array_equal(self._last[0], rows.y, equal_nan=True):
             found, state, status = run_filter(self.plant, rows, None, Residuals._fields[:-1])
-            (status if strict else status._replace(finite=status.sound)).check()
+            (status if strict else status._replace(finite=status.has_prior)).check()
             fields: Any = on_host(found | {"last_cov": state.belief.cov.cov})
             self._last = rows.y, Residuals(**fields)
         return self._last[1]
