@@ -101,7 +101,9 @@ def starting_point(
     """The belief or else the prior, the `variance_floor`, and whether there is a prior."""
     belief = belief or prior_belief(model)
     has_prior = all_finite(belief)
-    belief = nan_unless(has_prior & all_finite(model.x0), belief)  # see `checked_sound`
+    sound = has_prior & all_finite(model.x0)  # see `checked_sound`
+    mean, cov = nan_unless(sound, (belief.mean, belief.cov.cov))
+    belief = Belief(mean, belief.cov._replace(cov=cov))
     return belief, variance_floor(model.A, model.dt == 0), has_prior
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Bool, Float, Int
 
@@ -21,9 +22,9 @@ from .._linalg.matrices import (
     diagonal,
     epsilon,
     nonzero,
-    product,
     row_dots,
     symmetric,
+    take,
 )
 from .._model.noise import noise_terms, state_noise
 from .._model.plant import INTERVAL, Changes, scan_steps
@@ -52,8 +53,7 @@ def advance_covariances(
         redo = in_any_member(~accurate & all_finite((transition, start.cov)))
         careful = partial(_square_root_form, transition, start, seen, count)
         found = jax.lax.cond(redo, careful, lambda quick=found: quick)
-    last, gains, *moments = found
-    return last, Covariances(Gains.unstack(gains), *moments)
+    return found
 
 
 def one_step(
@@ -83,15 +83,15 @@ def _covariance_form(
     seen: Bool[Array, "T p"],
     count: Int[Array, ""],
     floor: Float[Array, " n"],
-) -> tuple[tuple, Bool[Array, ""]]:
-    """The last covariance, the stacked gains and the moments; and whether all kept their digits."""
+) -> tuple[tuple[Factored, Covariances], Bool[Array, ""]]:
+    """Also whether it has kept two thirds of its digits."""
 
     def step(P: Array, now: Transition, seen: Array) -> tuple[Array, tuple]:
         following, gains = advance_covariance(now, P, seen)
         return following, (gains, diagonal(P), P)
 
-    last, (stacked, prior_var, prior) = scan_steps(step, P, transition, seen, count)
-    gains, p = Gains.unstack(stacked), seen.shape[1]
+    last, (gains, prior_var, prior) = scan_steps(step, P, transition, seen, count)
+    p = seen.shape[1]
     var = prior_var - row_dots(gains.filter, gains.filter)
     cov = prior - gains.filter @ gains.filter.mT
 
@@ -104,13 +104,13 @@ def _covariance_form(
     results = jnp.hstack([sensors, next_var + floor, var + floor])
     accurate = results >= epsilon(P) ** (1 / 3) * jnp.hstack([terms, abs(prior_var)])
     accurate |= jnp.arange(len(seen))[:, None] >= count
-    return (Factored(jnp.zeros_like(P), last), stacked, var, cov, prior), accurate.all()
+    return (Factored(jnp.zeros_like(P), last), Covariances(gains, var, cov, prior)), accurate.all()
 
 
 @kernel()
 def _square_root_form(
     transition: Transition, start: Factored, seen: Bool[Array, "T p"], count: Int[Array, ""]
-) -> tuple:
+) -> tuple[Factored, Covariances]:
     def step(factor: Array, now: tuple[Array, Array], seen: Array) -> tuple[Array, tuple]:
         following, gains, filtered = condition_factors(*now, factor, factor, seen)
         return compress(following), (gains, filtered, factor)
@@ -124,7 +124,7 @@ def _square_root_form(
     first, matrices = jnp.where(start.factor.any(), start.factor, own), (F, noise)
     last, (gains, filtered, predicted) = scan_steps(step, first, matrices, seen, count)
     moments = row_dots(filtered, filtered), filtered @ filtered.mT, predicted @ predicted.mT
-    return Factored(last, last @ last.T), gains, *moments
+    return Factored(last, last @ last.T), Covariances(gains, *moments)
 
 
 def condition_factors(
@@ -133,7 +133,7 @@ def condition_factors(
     factor: Float[Array, "n n"],
     tracked: Float[Array, "n n"],
     seen: Bool[Array, " p"],
-) -> tuple[Float[Array, "n n+k"], Float[Array, "p+2*n p"], Float[Array, "n n+k"]]:
+) -> tuple[Float[Array, "n n+k"], Gains, Float[Array, "n n+k"]]:
     """`advance_covariance` on factors. Gives that of x[k+1], the gains, and the filtered factor.
 
     Each row below is one variable, as a mix of independent unit noises. Conditioning on a
@@ -142,27 +142,32 @@ def condition_factors(
     """
     p, n, width = len(seen), len(factor), len(factor) + noise_factor.shape[1]
     round_off = 4 * epsilon(factor) * len(F) ** 0.5  # four times that of a typical sum of a row
+    # Each row ends in p more columns, which track it as a mix of the readings: the whitener.
+    is_noise = (np.arange(width + p) < width).astype(factor.dtype)
 
-    def assembled(moved: Array, mix: Array) -> Array:
-        """The last p columns track each row as a mix of the readings, which gives the whitener."""
+    def assembled(moved: Array) -> Array:
+        mix = np.eye(p + n, p, dtype=factor.dtype)
         below = jnp.pad(tracked, ((0, 0), (0, width - n + p)))
         return jnp.vstack([jnp.hstack([moved, noise_factor, mix]), below])
 
     def condition(carry: tuple[Array, Array], j: Array) -> tuple[tuple, Array]:
         rows, junk = carry
-        deviation = jnp.linalg.norm(rows[j, :width])
-        direction = rows[j] * jnp.where(deviation == 0, 0, seen[j] / nonzero(deviation))
-        gain = row_dots(rows[:, :width], direction[:width])
-        removed = jnp.outer(gain, direction)
-        junk = jnp.maximum(junk, round_off * abs(removed) * (jnp.arange(width + p) < width))
-        return (_without(junk, rows - removed), junk), jnp.append(direction[width:], gain[p:])
+        row = take(rows, j)
+        shared = rows @ (row * is_noise)  # each variable's covariance with the sensor
+        variance = take(shared, j)
+        precision = jnp.where(variance == 0, 0, take(seen, j) * jax.lax.rsqrt(nonzero(variance)))
+        gain, direction = shared * precision, row * precision
+        removed = gain[:, None] * direction
+        junk = jnp.maximum(junk, round_off * is_noise * abs(removed))
+        return (_without(junk, rows - removed), junk), jnp.concatenate(
+            [direction[width:], gain[p:]]
+        )
 
     # What cancels to round-off is zero: left in, it would pass for information.
-    mix = jnp.eye(p + n, p, dtype=factor.dtype)
-    junk = round_off * abs(assembled(product(abs(F), abs(factor)), 0 * mix))
-    rows = _without(junk, assembled(product(F, factor), mix))
-    (rows, _), gains = jax.lax.scan(condition, (rows, junk), jnp.arange(p))
-    return rows[p : p + n, :width], gains.T, rows[p + n :, :width]
+    junk = round_off * is_noise * abs(assembled(abs(F) @ abs(factor)))
+    start = _without(junk, assembled(F @ factor)), junk
+    (rows, _), gains = jax.lax.scan(condition, start, np.arange(p))
+    return rows[p : p + n, :width], Gains(gains.T), rows[p + n :, :width]
 
 
 def _without(junk: Float[Array, "a b"], rows: Float[Array, "a b"]) -> Float[Array, "a b"]:
@@ -188,7 +193,7 @@ def _step_tangent(
     d_white = W @ d_joint[:p, :p] @ W.T
     lower = jnp.tril(d_white) - diag(diag(d_white)) / 2
     d_next, d_now = d_joint[p:, :p] @ W.T, (with_F[:, :p] + P @ dF[:p].T) @ W.T
-    d_gains = Gains(-lower @ W, d_next - gains.predictor @ lower.T, d_now - gains.filter @ lower.T)
+    d_gains = Gains(jnp.vstack([0 * W, d_next, d_now]) - gains.stacked @ lower.T)
 
     def conditioned(d_cov: Array, d_cross: Array, K: Array) -> Float[Array, "n n"]:
         return symmetric(d_cov + (K @ d_white - 2 * d_cross) @ K.T)

@@ -13,7 +13,7 @@ from .._runtime.functions import Snapshot
 from .._runtime.kernel import kernel
 from .._runtime.transforms import all_finite, nan_unless, only_rows
 from .covariances import one_step
-from .step import Belief, Transition, Update, log_density
+from .step import Belief, Gains, Transition, Update, log_density
 
 
 @kernel("full_cov")
@@ -53,7 +53,8 @@ def filter_extended(
         into = jnp.vstack([C, identity_like(A)])
         joint = symmetric(into @ noise @ into.T) + jax.scipy.linalg.block_diag(R, 0 * A)
         cov, (gains, *_) = one_step(Transition(into @ A, joint), cov, seen, 0 * x)
-        gains, reading = gains._replace(filter=gains.predictor), jnp.where(seen, reading, 0)
+        gains = Gains(jnp.vstack([gains.whitener.T, gains.predictor, gains.predictor]))
+        reading = jnp.where(seen, reading, 0)
         innovation = _wrapped(reading - expected, periods)
         update = Update(x, innovation, row_dots(gains.whitener, innovation), reading, u)
         mean = x + applied(gains.filter, update.white)

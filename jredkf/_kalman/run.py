@@ -275,7 +275,9 @@ def frozen(filt: Filter, period: Covariances, seen: Bool[Array, "period p"]) -> 
 def any_period(filt: Filter) -> tuple[Covariances, Bool[Array, "period p"]]:
     """Arguments for `frozen`, of which only the shapes mean anything."""
     A, C = repeated((filt.plant.model.A[None], filt.plant.model.C[None]), filt.period)
-    return Covariances(Gains(C @ C.mT, C.mT, C.mT), A.sum(1), A, A), C.sum(2) > 0
+    return Covariances(Gains(jnp.concatenate([C @ C.mT, C.mT, C.mT], 1)), A.sum(1), A, A), C.sum(
+        2
+    ) > 0
 
 
 def step_results(

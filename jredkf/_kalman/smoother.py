@@ -45,7 +45,6 @@ from .settled import Settled, repeated, stands_still
 from .step import (
     Belief,
     Covariances,
-    Gains,
     Transition,
     Update,
     advance_mean,
@@ -237,8 +236,8 @@ class SquareRoot(NamedTuple):
     def _rotations(self, predicted: _Gaussian, chunk: Chunk) -> tuple[_Gaussian, tuple]:
         def step(predicted: _Gaussian, matrices: tuple, row: tuple) -> tuple[_Gaussian, tuple]:
             (x, factor), (now, F, noise), (w, seen) = predicted, matrices, row
-            following, K, unit = condition_factors(F, noise, factor, identity_like(now.A), seen)
-            gains, (basis, triangle) = Gains.unstack(K), jnp.linalg.qr(following.T)
+            following, gains, unit = condition_factors(F, noise, factor, identity_like(now.A), seen)
+            basis, triangle = jnp.linalg.qr(following.T)
             next_x, update = advance_mean(now, gains, x, w)
             onto_next, learnt = unit @ basis, gains.filter @ update.white
             kept = predicted, update.u, learnt, onto_next, unit - onto_next @ basis.T

@@ -61,23 +61,30 @@ class Transition(NamedTuple):
 
 
 class Gains(NamedTuple):
-    """The gains of a step. They act on the whitened innovation."""
+    """The gains of a step, which act on the whitened innovation. They are one array, for speed."""
 
-    whitener: Float[Array, "*T p p"]  # W: lower triangular, and zero for a sensor that is not used
-    predictor: Float[Array, "*T n p"]  # (A P C' + S) W'
-    filter: Float[Array, "*T n p"]  # P C' W'
+    stacked: Float[Array, "*T p+2*n p"]  # [whitener'; predictor; filter]
 
-    @staticmethod
-    def unstack(M: Float[Array, "*T p+2*n p"]) -> "Gains":
-        """From [W'; predictor; filter], which a scan stores as one array."""
-        rows, p = M.shape[-2:]
-        middle = (rows + p) // 2
-        return Gains(M[..., :p, :].mT, M[..., p:middle, :], M[..., middle:, :])
+    @property
+    def whitener(self) -> Float[Array, "*T p p"]:
+        """W: lower triangular, and zero for a sensor that is not used."""
+        return self.stacked[..., : self.stacked.shape[-1], :].mT
+
+    @property
+    def predictor(self) -> Float[Array, "*T n p"]:
+        """(A P C' + S) W'."""
+        rows, p = self.stacked.shape[-2:]
+        return self.stacked[..., p : (rows + p) // 2, :]
+
+    @property
+    def filter(self) -> Float[Array, "*T n p"]:
+        """P C' W'."""
+        return self.stacked[..., sum(self.stacked.shape[-2:]) // 2 :, :]
 
     @property
     def precisions(self) -> Float[Array, "*T p"]:
         """One over each sensor's deviation, given the past and the sensors before it."""
-        return diagonal(self.whitener)
+        return diagonal(self.whitener.mT)
 
 
 class Covariances(NamedTuple):
@@ -101,15 +108,15 @@ class Update(NamedTuple):
 
 def advance_covariance(
     transition: Transition, P: Float[Array, "n n"], seen: Bool[Array, " p"]
-) -> tuple[Float[Array, "n n"], Float[Array, "p+2*n p"]]:
-    """The next predicted covariance, and the gains in the form that `Gains.unstack` takes."""
+) -> tuple[Float[Array, "n n"], Gains]:
+    """The next predicted covariance, and the gains."""
     (F, noise), p = transition, len(seen)
     with_state = product(P, F.T)  # [P C', P A']
     joint = product(F, with_state) + noise  # [[V, (A P C' + S)'], [A P C' + S, A P A' + Q]]
     V = jnp.where(seen & seen[:, None], joint[:p, :p], jnp.eye(p, dtype=P.dtype))
-    gains = _whiten(V, jnp.vstack([identity_like(V), joint[p:, :p], with_state[:, :p]]) * seen)
-    predictor = Gains.unstack(gains).predictor
-    return symmetric(joint[p:, p:]) - product(predictor, predictor.T), gains
+    with_readings = jnp.vstack([identity_like(V), joint[p:, :p], with_state[:, :p]]) * seen
+    gains = Gains(_whiten(V, with_readings))
+    return symmetric(joint[p:, p:]) - product(gains.predictor, gains.predictor.T), gains
 
 
 def _whiten(V: Float[Array, "p p"], columns: Float[Array, "k p"]) -> Float[Array, "k p"]:

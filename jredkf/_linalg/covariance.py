@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from .._runtime.kernel import precise
 from .._runtime.transforms import redone
-from .matrices import diag, epsilon, identity_like, nonzero, symmetric
+from .matrices import diag, epsilon, identity_like, nonzero, symmetric, take
 
 _LARGE = 256  # beyond this size, a column at a time is slow enough to try LAPACK first
 
@@ -39,7 +39,7 @@ def is_semidefinite(*blocks: Any, cross: Any = None) -> Any:
     try:
         return np.isfinite(np.linalg.cholesky(M)).all()
     except np.linalg.LinAlgError:
-        return False
+        return np.False_
 
 
 def _with_round_off(M: Any, xp: Any) -> Any:
@@ -70,13 +70,14 @@ def _pivoted_factor(M: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
     def eliminate(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         rows, left = carry
-        alive = left > floor
-        j = jnp.argmax(jnp.where(alive, left, 0))
-        column = (M[j] - rows[:, j] @ rows) / jnp.sqrt(jnp.where(alive[j], left[j], 1))
+        j = jnp.argmax(jnp.where(left > floor, left, 0))
+        pivot, is_pivot = take(left, j), index == j
+        alive = pivot > take(floor, j)
+        column = (take(M, j) - take(rows, j, 1) @ rows) / jnp.sqrt(jnp.where(alive, pivot, 1))
         limit = jax.lax.stop_gradient(2 * jnp.sqrt(jnp.maximum(left + floor, 0)))
-        column = jnp.where(alive[j], jnp.clip(column, -limit, limit), 0)
-        left = jnp.where(index == j, -jnp.inf, left - column**2)
-        return (rows.at[j].add(column), left), None
+        column = jnp.where(alive, jnp.clip(column, -limit, limit), 0)
+        left = jnp.where(is_pivot, -jnp.inf, left - column**2)
+        return (jax.lax.dynamic_update_index_in_dim(rows, take(rows, j) + column, j, 0), left), None
 
     (rows, _), _ = jax.lax.scan(eliminate, (jnp.zeros_like(M), variances), length=len(M))
     return rows.T + 0 * M  # NaN must survive the guards above

@@ -86,3 +86,8 @@ def safe_svd(
 def times(M: Float[Array, "a b"], v: Float[Array, " b"]) -> Float[Array, " a"]:
     """M v inside a long scan. With v first in the product, `vmap` transposes no batch."""
     return applied(M, v) if len(v) <= 8 else v @ M.T
+
+
+def take(rows: Array, index: Array, axis: int = 0) -> Array:
+    """`rows[index]` for an index in range, without the code that would check it."""
+    return jax.lax.dynamic_index_in_dim(rows, index, axis, False, allow_negative_indices=False)

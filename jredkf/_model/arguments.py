@@ -134,30 +134,31 @@ def as_symmetric(name: str, value: Any, size: int, dtype: np.dtype) -> Any:
     if not is_concrete(array):
         return _traced_symmetric(array, size)
     check_finite(name, array if array.ndim == 2 else np.diag(np.broadcast_to(array, (size,))))
-    matrix, is_symmetric = _symmetrised(array, size, np)
-    if not is_symmetric:
+    if np.isnan(matrix := _symmetrised(array, size, np)).any():
         raise ValueError(
             f"{name} is not symmetric. Check that it is not a factor or a typing slip."
         )
     return matrix
 
 
+def _symmetrised(array: Any, size: int, xp: Any) -> Any:
+    """The matrix, with NaN in each entry that is not symmetric to round-off."""
+    as_diag = diag if xp is jnp else np.diag
+    if array.ndim < 2:
+        return as_diag(xp.broadcast_to(array, (size,)))
+    fixed, eps = jax.lax.stop_gradient(array) if xp is jnp else array, epsilon(array)
+    deviations = xp.sqrt(abs(as_diag(fixed)))
+    slack = eps**0.5 * (deviations[:, None] * deviations + abs(fixed))
+    slack += 2 * size * eps * xp.max(abs(fixed), initial=0)
+    return (array + array.T) * xp.where(abs(fixed - fixed.T) <= slack, 0.5, np.nan).astype(
+        array.dtype
+    )
+
+
 @kernel("size")
 def _traced_symmetric(array: Any, size: int) -> Any:
     """As one kernel: under a plain `grad`, each separate operation costs a millisecond."""
-    matrix, is_symmetric = _symmetrised(array, size, jnp)
-    return matrix * jnp.where(is_symmetric, 1, np.nan).astype(array.dtype)
-
-
-def _symmetrised(array: Any, size: int, xp: Any) -> tuple[Any, Any]:
-    """The matrix, and whether it was symmetric to round-off."""
-    as_diag = diag if xp is jnp else np.diag
-    if array.ndim < 2:
-        return as_diag(xp.broadcast_to(array, (size,))), True
-    deviations = xp.sqrt(abs(as_diag(jax.lax.stop_gradient(array) if xp is jnp else array)))
-    pair = xp.outer(deviations, deviations) + abs(array)
-    slack = epsilon(array) ** 0.5 * pair + size * epsilon(array) * xp.max(pair, initial=0)
-    return (array + array.T) / 2, (abs(array - array.T) <= slack).all()
+    return _symmetrised(array, size, jnp)
 
 
 def as_count(name: str, value: Any, least: int, most: int | None = None) -> int:

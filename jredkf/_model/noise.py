@@ -1,10 +1,10 @@
 """The second moments that a model implies."""
 
+import functools
+import operator
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from .._linalg.coordinates import Part, well_conditioned
@@ -12,7 +12,7 @@ from .._linalg.covariance import Factored, covariance_factor, is_semidefinite
 from .._linalg.doubling import stable_lyapunov
 from .._linalg.matrices import identity_like, symmetric
 from .._linalg.riccati import Riccati
-from .._runtime.transforms import all_finite, choose
+from .._runtime.transforms import choose
 from .statespace import StateSpace, derived, diffuse_states, restricted
 
 UNSOUND = (
@@ -100,9 +100,9 @@ def is_sound(model: StateSpace) -> Any:
 
     Matrices that are NumPy's are judged in NumPy, and add nothing to what is compiled.
     """
-    leaves = jax.tree.leaves(derived(model, P0=None))
-    traced = [M for M in leaves if not isinstance(M, np.ndarray)]
-    sound: Any = all(np.isfinite(M).all() for M in leaves if isinstance(M, np.ndarray))
-    sound = sound & (all_finite(traced) if traced else True)
-    sound = sound & is_semidefinite(*noise_terms(model), cross=model.S)
-    return sound if model.P0 is None or diffuse_states(model) else sound & is_semidefinite(model.P0)
+    others = model.A, model.B, model.C, model.D, model.G, model.x0
+    checks = [M.__array_namespace__().isfinite(M).all() for M in others]
+    checks += [is_semidefinite(*noise_terms(model), cross=model.S)]
+    if model.P0 is not None and not diffuse_states(model):
+        checks += [is_semidefinite(model.P0)]
+    return functools.reduce(operator.and_, checks)
