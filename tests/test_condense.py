@@ -13,7 +13,7 @@ from plants import in_units, rod, sampled, second_difference, structure
 import jredkf as jk
 from jredkf._api import filters
 from jredkf._condense import dense
-from jredkf._reduction.hankel import balanced_at_low_rank
+from jredkf._reduction.balanced import balanced_at_low_rank
 from jredkf._studies import monte_carlo
 
 N, TARGETS, RNG = 200, [3, 77, 198], np.random.default_rng(0)

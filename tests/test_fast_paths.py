@@ -1,4 +1,7 @@
-"""Repeating gains, the settled smoother and the parallel forms, against the plain recursions."""
+"""Every fast path against the textbook, and that against Gaussian conditioning."""
+
+from operator import itemgetter
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -7,23 +10,94 @@ import scipy.linalg as la
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from oracles import assert_lowers_for_cuda, plain_recursion, seeds, slope
+from oracles import JointGaussian, assert_lowers_for_cuda, plain_recursion, seeds, slope
 from plants import random_plant
 
 import jredkf as jk
-from jredkf._kalman import stretches
-from jredkf._kalman.kalman import States, filter_log
-from jredkf._reduction.hankel import _by_modes
+from jredkf._api import shell
+from jredkf._api.prepare import prepare
+from jredkf._kalman import smoother, textbook
 
 STEPS, RNG = 9000, np.random.default_rng(0)
 Y, U = RNG.normal(size=(STEPS, 3)), RNG.normal(size=(STEPS, 2))
 FIELDS = ("mean", "var", "predicted_mean", "innovation", "log_likelihood")
-traced = jax.jit(filter_log)
+TRACED = {run: jax.jit(run) for run in (jk.kalman_filter, jk.kalman_smoother)}
 
 
 def assert_same(found, expected, fields=FIELDS, atol=1e-10):
     for name in fields:
         assert_allclose(getattr(found, name), getattr(expected, name), 1e-10, atol, err_msg=name)
+
+
+@jax.jit
+def textbook_steps(plant, rows):
+    steps = textbook.kalman_filter(plant, rows, plant.model.x0, plant.model.P0)
+    return steps, textbook.kalman_smoother(steps)
+
+
+def by_the_book(model, y, u):
+    """The results of `kalman_filter` and of `kalman_smoother`."""
+    steps, (mean, cov) = jax.device_get(textbook_steps(*prepare(model, y, u)))
+    filtered = SimpleNamespace(
+        **steps._asdict(), var=steps.cov.diagonal(0, 1, 2), log_likelihood=steps.log_density.sum()
+    )
+    return filtered, SimpleNamespace(mean=mean, cov=cov, var=cov.diagonal(0, 1, 2))
+
+
+def with_gaps(kind, y, seed=0):
+    y, rng = y.copy(), np.random.default_rng(seed)
+    if kind == "scattered":
+        y[rng.random(y.shape) < 0.1] = np.nan
+    elif kind == "long":
+        first = rng.integers(len(y) - 200)
+        y[first : first + 100], y[rng.integers(len(y)) :, 1] = np.nan, np.nan
+    return y
+
+
+@given(seeds)
+@settings(max_examples=5)
+def test_the_textbook_is_gaussian_conditioning(seed):
+    model, y = jk.StateSpace(**random_plant(seed)), with_gaps("scattered", Y[:9], seed)
+    filtered, smoothed = by_the_book(model, y, U[:9])
+    joint = JointGaussian([model] * 9, y, U[:9])
+    assert_same(filtered, plain_recursion(model, y, U[:9]))
+    for k in range(9):
+        for found, upto in ((filtered, k + 1), (smoothed, 9)):
+            mean, cov = joint.given(k, upto)
+            assert_allclose(found.mean[k], mean, atol=1e-9)
+            assert_allclose(found.cov[k], cov, atol=1e-9)
+
+
+@given(seeds, st.sampled_from(["none", "scattered", "long"]))
+@settings(max_examples=9)
+def test_known_and_traced_logs_are_filtered_and_smoothed_as_by_the_textbook(seed, gaps):
+    model, y = jk.StateSpace(**random_plant(seed)), with_gaps(gaps, Y, seed)
+    for run, expected, fields in zip(
+        TRACED, by_the_book(model, y, U), (FIELDS, FIELDS[:2]), strict=True
+    ):
+        assert_same(run(model, y, U), expected, fields)
+        assert_same(TRACED[run](model, y, U), expected, fields)
+
+
+def test_a_batch_is_filtered_as_by_the_textbook_with_shared_gaps_and_with_its_own():
+    model = jk.StateSpace(**random_plant(1))
+    batched = jax.jit(jax.vmap(lambda y: jk.kalman_filter(model, y, U[:1200])))
+    for patterns in ((0, 0, 0), (0, 1, 2)):
+        logs = np.array([with_gaps("long", k + Y[:1200], seed) for k, seed in enumerate(patterns)])
+        found = batched(logs)
+        for k, y in enumerate(logs):
+            assert_same(jax.tree.map(itemgetter(k), found), by_the_book(model, y, U[:1200])[0])
+
+
+def test_the_gradient_through_the_settled_filter_is_the_textbooks():
+    model, y = jk.StateSpace(**random_plant(2)), with_gaps("long", Y[:3000])
+
+    def both(scales):
+        scaled = model.replace(A=scales[0] * model.A, Q=scales[1] * model.Q, R=scales[2] * model.R)
+        book = textbook_steps(*prepare(scaled, y, U[:3000]))[0].log_density.sum()
+        return jk.log_likelihood(scaled, y, U[:3000]), book
+
+    assert_allclose(*jax.jit(jax.jacrev(both))(np.array([0.9, 1.2, 1.1])), rtol=1e-9)
 
 
 @given(seeds, st.sampled_from([(1, 1, 10), (2, 3, 5), (1, 7, 7), (1, 33, 1), (64, 2, 1)]))
@@ -34,25 +108,33 @@ def test_sensors_at_different_rates_reuse_their_gains_and_change_no_result(seed,
     y[5000:5003] = np.nan  # which breaks the period for a while
     expected = plain_recursion(model, y, U)
     assert_same(jk.kalman_filter(model, y, U), expected)
-    for run in (filter_log, traced):
-        found, _ = run(model, {}, y, U, None, States(None))
-        assert found.fast_steps > 5000
-        assert_allclose(
-            [found.means[0], found.spreads[0]], [expected.mean, expected.var], atol=1e-10
-        )
+    assert_same(TRACED[jk.kalman_filter](model, y, U), expected)
+    found = shell.run_filter(*prepare(model, y, U), None, FIELDS[:4], 0)
+    assert found.state.settled_steps > 5000
 
 
 @pytest.mark.parametrize("targets", [None, [1, 4]])
-def test_the_settled_smoother_is_the_plain_one(targets, monkeypatch):
+def test_the_settled_smoother_is_the_plain_one(targets):
     model, y, u = jk.StateSpace(**random_plant(0)), np.tile(Y, (3, 1)), np.tile(U, (3, 1))
     y[7000:7100], y[15_000:, 1] = np.nan, np.nan
-    runs, responses = [], stretches._responses
-    monkeypatch.setattr(stretches, "_responses", lambda *a: runs.append(len(a[2])) or responses(*a))
+    expected, rows = by_the_book(model, y, u)[1], targets or list(range(model.n_states))
     found = jk.kalman_smoother(model, y, u, targets=targets, full_cov=bool(targets))
-    assert len(runs) == 6 and sum(runs) > 1.5 * len(y)
-    monkeypatch.setattr(stretches, "_LEAST", np.inf)
-    expected = jk.kalman_smoother(model, y, u, targets=targets, full_cov=bool(targets))
-    assert_same(found, expected, ("mean", "var", "cov")[: 2 + bool(targets)])
+    assert_allclose(found.mean, expected.mean[:, rows], 1e-10, 1e-10)
+    assert_allclose(found.var, expected.var[:, rows], 1e-10, 1e-10)
+    if targets:
+        assert_allclose(found.cov, expected.cov[:, rows][:, :, rows], 1e-10, 1e-10)
+
+
+def test_most_of_a_long_log_takes_the_settled_smoother(monkeypatch):
+    def marked(*arguments):
+        later, found = by_products(*arguments)
+        return later, found | {"mean": 0 * found["mean"]}
+
+    by_products = smoother._back_by_products
+    monkeypatch.setattr(smoother, "_back_by_products", marked)
+    # No other test has these shapes, so none meets the marked code in JAX's cache.
+    mean = jk.kalman_smoother(jk.StateSpace(**random_plant(0)), Y, U, targets=[0] * 13).mean
+    assert np.mean(np.asarray(mean) == 0) > 0.75
 
 
 @given(seeds, st.sampled_from([0, 1e6]))
@@ -90,8 +172,8 @@ def modal_plant(kind, rng, n=48):
     ports = rng.normal(size=(n, 2)), rng.normal(size=(2, n))
     if kind == "structure":
         modes = np.kron(np.diag(rng.uniform(0.1, 30, n // 2)), [[0, 1], [-1, -0.002]])
-        turn = np.linalg.qr(rng.normal(size=(n, n)))[0]
-        return turn @ modes @ turn.T, *ports
+        rotation = np.linalg.qr(rng.normal(size=(n, n)))[0]
+        return rotation @ modes @ rotation.T, *ports
     if kind == "repeated":
         return np.kron(np.eye(n // 2), [[-0.1, 1], [-1, -0.1]]), *ports
     if kind == "random":
@@ -109,12 +191,14 @@ def modal_plant(kind, rng, n=48):
     st.sampled_from([0, 0.02, 1]),
     st.sampled_from([0, 8]),
 )
-def test_hankel_values_from_the_modes_are_those_from_doubling(seed, kind, dt, decades):
+def test_hankel_values_are_scipys_in_any_units(seed, kind, dt, decades):
     rng = np.random.default_rng(seed)
     A, B, C = modal_plant(kind, rng)
     A, unit = la.expm(A * dt) if dt else A, 10 ** rng.uniform(-decades, decades, len(A))
     model = jk.StateSpace(A * unit / unit[:, None], B / unit[:, None], C * unit, dt=dt)
-    quick, doubled = (jk.hankel_singular_values(model, unstable=k) for k in (None, 0))
-    assert_allclose(quick, doubled, rtol=0, atol=1e-9 * doubled[0])
-    if kind == "structure" and not decades:
-        assert _by_modes(model, 0) is not None
+    found, plain = map(jk.hankel_singular_values, (model, jk.StateSpace(A, B, C, dt=dt)))
+    assert_allclose(found, plain, rtol=0, atol=1e-9 * plain[0])
+    if kind != "chain":  # whose Gramians barely overlap, which SciPy's round-off would swamp
+        solve, sign = (la.solve_discrete_lyapunov, 1) if dt else (la.solve_continuous_lyapunov, -1)
+        squares = la.eigvals(solve(A, sign * B @ B.T) @ solve(A.T, sign * C.T @ C)).real
+        assert_allclose(found**2, np.sort(squares)[::-1], rtol=0, atol=1e-7 * found[0] ** 2)

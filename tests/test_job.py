@@ -15,8 +15,8 @@ from numpy.testing import assert_allclose
 from oracles import plain_recursion
 
 import jredkf as jk
+from jredkf._api.analysis import equilibrium_state
 from jredkf._job import checks
-from jredkf._reduction.parts import resting_state
 from jredkf._trust.residuals import Passes
 
 FIELDS = {"A": [[0.5, 0.25], [0, 0.75]], "B": [[0], [1]], "C": [[1, 0]], "Q": 0.125, "R": 0.25}
@@ -234,5 +234,5 @@ def test_the_job_imports_nothing_that_it_may_not_need():
 @given(st.floats(-0.999, 0.999), st.floats(-6, 6))
 def test_a_state_at_rest_stays_there_in_any_units(pole, exponent):
     A, B = np.array([[pole, 10**exponent], [0, 0.5]]), np.array([[0], [1.0]])
-    rest = resting_state(jk.StateSpace(A, B, [1, 0]), np.array([3.0]))
+    rest = equilibrium_state(jk.StateSpace(A, B, [1, 0]), np.array([3.0]))
     assert_allclose(rest, [6 * 10**exponent / (1 - pole), 6], rtol=1e-9)

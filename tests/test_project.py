@@ -30,6 +30,7 @@ ROWS = [
     "_job",
     "_cli",
 ]
+CORE = ("_linalg", "_kalman", "_reduction", "_design")
 LAYERS = {folder: level for level, row in enumerate(ROWS) for folder in row.split()}
 SNIPPET = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [
@@ -59,6 +60,19 @@ def test_imports_run_one_way():
     for path in paths:
         package = ".".join(path.parent.relative_to(ROOT).parts)
         assert not imports_against_the_layers(path.read_text("utf-8"), package), path
+
+
+def test_the_core_asks_neither_whether_a_value_is_known_nor_for_the_kind_of_model():
+    banned = {"tracing", "stream", "sparse", "varying", "poles", "Tracer", "concrete_or_error"}
+    paths = [path for folder in CORE for path in ROOT.glob(f"jredkf/{folder}/*.py")]
+    assert len(paths) > 30
+    for path in paths:
+        nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
+        imports = [node for node in nodes if isinstance(node, ast.ImportFrom) and node.level]
+        words = {word for node in imports for word in (node.module or "").split(".")}
+        words |= {alias.name for node in imports for alias in node.names}
+        words |= {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+        assert not words & banned, path
 
 
 @pytest.mark.parametrize(

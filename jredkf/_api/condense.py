@@ -7,16 +7,17 @@ import numpy as np
 from .._condense.dense import Condensed, default_tol, separate, shrink
 from .._condense.sparse import project_for_filtering
 from .._condense.stand_in import as_given, padded
+from .._linalg.matrices import identity, zeros
 from .._model.arguments import as_level
 from .._model.checks import as_targets, check_noise, check_noise_terms, check_proper, promoted
 from .._model.names import named, names_of
 from .._model.noise import noise_terms
+from .._model.poles import unstable_count
 from .._model.sparse import Sparse, SparseStateSpace, as_sparse_targets
 from .._model.statespace import StateSpace, derived, first_states
 from .._model.varying import checked_sound
-from .._reduction.parts import unstable_count
 from .._runtime.terminal import Progress, reporting
-from .._runtime.tracing import identity, is_outermost, on_device, on_host, zeros
+from .._runtime.tracing import is_outermost, on_device, on_host
 
 
 def condense(

@@ -26,9 +26,11 @@ from .._linalg.recurrence import System
 from .._model.arguments import as_count, as_counts, as_level, check_choice
 from .._model.checks import as_inputs, check_proper
 from .._model.names import inputs_by_name, names_of
+from .._model.noise import NO_PRIOR, NO_STEADY_STATE
+from .._model.poles import check_order, unstable_count
 from .._model.sparse import SparseStateSpace
 from .._model.statespace import StateSpace, derived
-from .._reduction.parts import NO_SPLIT, check_order, unstable_count
+from .._reduction.parts import NO_SPLIT
 from .._runtime.kernel import kernel
 from .._runtime.records import record
 from .._runtime.terminal import Progress, reporting
@@ -138,7 +140,15 @@ def _designed(
         if method in PUBLISHED:  # they balance (A, B, C) itself, so no state is dropped beforehand
             min_order = plant.model.n_states
         small = condensed_for_a_design(plant, count, min_order)
-        found = design(small, u, method, min_order, partial(_select, orders, tol, report), report)
+        select = partial(_select, orders, tol, report)
+        found, has_prior, are_stable = design(small, u, method, min_order, select, report)
+    require(has_prior, NO_PRIOR)
+    for order, stable in zip(found.order, are_stable, strict=True):
+        require(
+            stable,
+            f"The reduced model of order {order} has no stable filter. Try another, or a smaller "
+            "margin if that keeps stable modes whole.",
+        )
     return for_users(found, plant, target_matrix(model, targets), filter_names(model, targets))
 
 
@@ -149,13 +159,14 @@ def _silent(step: str) -> None:
 def _select(
     orders: list[int], tol: float, progress: Progress, problem: Problem
 ) -> tuple[Problem, Selection]:
+    require(problem.optimal.exists, NO_STEADY_STATE)
     if problem.method != "optimal":
         if not orders:
             return _smallest_order(problem, tol, progress)
         problem = _sized_for(problem, orders, len(orders))
         return problem, best_variants(problem, orders)
 
-    from .._design.polish import polished  # optax is slow to import
+    from .._design.polish import polished
 
     if not is_outermost(problem[:3]):
         raise ValueError("method='optimal' searches, so it cannot run under jit, vmap or grad.")
@@ -230,6 +241,7 @@ def filter_error(
     count = unstable_count(model, unstable, margin, traced=filters.unstable)
     settled = plant._replace(model=derived(model, x0=0 * on_host(model.x0), P0=None))
     optimal = optimal_filter(condensed_for_a_design(settled, count))
+    require(optimal.exists, NO_STEADY_STATE)
 
     systems, targets = on_host((filters.small.steady, filt.targets))
     if not is_batch(filt):

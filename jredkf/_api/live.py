@@ -13,6 +13,7 @@ from .._design.filter import Design, Memory, expected_readings, fresh_memory
 from .._kalman.diffuse import Units
 from .._kalman.run import Results
 from .._kalman.step import Belief
+from .._linalg.matrices import zeros
 from .._model.arguments import as_count, as_level, check_shape, unmasked
 from .._model.checks import promoted
 from .._model.names import inputs_by_name, log_by_name
@@ -22,7 +23,7 @@ from .._model.statespace import StateSpace, diffuse_states
 from .._model.varying import parts_of
 from .._runtime.kernel import kernel
 from .._runtime.records import record, static
-from .._runtime.tracing import is_concrete, namespace, on_device, on_host, require, zeros
+from .._runtime.tracing import is_concrete, namespace, on_device, on_host, require
 from .filters import FilterResult, filter_result
 from .prepare import Model, is_sparse, plant_of, rows_of
 from .reduced import (
@@ -64,9 +65,8 @@ class Gate(NamedTuple):
         outlier = far & (self.in_a_row < LONGEST_RUN)
         in_a_row = jnp.where(read, far * jnp.minimum(self.in_a_row + 1, LONGEST_RUN), self.in_a_row)
         learnt = (jnp.minimum(square, limit) - self.misfit) / _MEMORY
-        return Gate(
-            in_a_row, self.misfit + (read & ~outlier) * learnt, self.set_aside + outlier
-        ), outlier
+        misfit = self.misfit + (read & ~outlier) * learnt
+        return Gate(in_a_row, misfit, self.set_aside + outlier), outlier
 
 
 @record
@@ -181,11 +181,8 @@ def _with_changes(rows: Rows, changes: Changes, state: FilterState) -> Rows:
     if not changes:
         return rows
     changes, count = on_host(changes), len(rows.y)
-    total, uneven, done = (
-        len(next(iter(changes.values()))),
-        INTERVAL in changes,
-        on_host(state.steps),
-    )
+    total, uneven = len(next(iter(changes.values()))), INTERVAL in changes
+    done = on_host(state.steps)
     xp = namespace(rows, changes, done, state._last_input)
     first = xp.minimum(done, int(uneven)) if total == count + uneven else done
     require(

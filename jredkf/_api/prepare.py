@@ -10,7 +10,7 @@ import numpy as np
 
 from .._condense.dense import Separated, separate, shrink, try_to_separate
 from .._condense.stand_in import stand_in
-from .._linalg.matrices import epsilon
+from .._linalg.matrices import epsilon, zeros
 from .._model.arguments import check_shape
 from .._model.checks import (
     as_inputs,
@@ -23,12 +23,12 @@ from .._model.checks import (
 )
 from .._model.names import Names, log_by_name, named
 from .._model.plant import INTERVAL, Changes, Plant, Readout, Rows
+from .._model.poles import unstable_count
 from .._model.sparse import SparseRows, SparseStateSpace, as_sparse_targets
 from .._model.statespace import StateSpace, diffuse_states
 from .._model.varying import TimeVarying, checked_sound, parts_of
-from .._reduction.parts import unstable_count
 from .._runtime.terminal import Progress
-from .._runtime.tracing import is_outermost, on_host, zeros
+from .._runtime.tracing import is_outermost, on_host
 
 Model = StateSpace | SparseStateSpace | TimeVarying
 NO_TARGETS = object()  # for work that needs the sensors alone

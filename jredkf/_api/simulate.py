@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from .._linalg.matrices import zeros
 from .._model.arguments import as_count
 from .._model.checks import check_proper
 from .._model.names import inputs_by_name
@@ -16,7 +17,7 @@ from .._model.statespace import StateSpace, derived
 from .._model.varying import parts_of
 from .._runtime.kernel import kernel
 from .._runtime.stream import chunk_length, stream, streaming
-from .._runtime.tracing import is_outermost, on_device, on_host, require, zeros
+from .._runtime.tracing import is_outermost, on_device, on_host, require
 from .._runtime.transforms import all_finite, nan_unless
 from .prepare import Model, plant_of, rows_of
 from .shell import is_finite

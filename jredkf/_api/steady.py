@@ -6,11 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._kalman.steady import (
-    SteadyState,
-    checked_steady_state,
-    observer,
-)
+from .._kalman.steady import SteadyState, checked_steady_state, observer
 from .._linalg.matrices import identity_like
 from .._linalg.recurrence import System
 from .._linalg.riccati import optimal_gain, riccati_flow, solve_in_any_basis

@@ -7,13 +7,13 @@ import click
 import jax
 import numpy as np
 
+from .._api.analysis import equilibrium_state
 from .._api.design import reduced_filter
 from .._api.reduced import design_rows, estimate
 from .._api.simulate import simulate
 from .._job.columns import log_rows
 from .._model.discretize import discretize
 from .._model.statespace import StateSpace
-from .._reduction.parts import resting_state
 from .._runtime.terminal import status_line
 from .common import check_plot, drawing, show
 
@@ -38,7 +38,7 @@ def run_demo(plot: Path | None) -> None:
     click.echo("Designing a small filter and running it. The first run has to compile.\n")
     plant = discretize(_heat_rod(), 2.0)
     u = 293 + 10 * np.sin(np.arange(_STEPS)[:, None] / 200)
-    plant = plant.replace(x0=resting_state(plant, u[0]))
+    plant = plant.replace(x0=equilibrium_state(plant, u[0]))
     key = jax.device_put(np.zeros(2, np.uint32))  # raw, as code for a typed key is not cached
     x, y = map(np.array, simulate(key, plant, _STEPS, u))
     y[np.random.default_rng(0).random(y.shape) < 0.01] = np.nan

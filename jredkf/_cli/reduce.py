@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from .._api.reduction import reduce
+from .._api.analysis import properties
+from .._api.reduction import hankel_singular_values, reduce
 from .._files.atomic import check_destination
 from .._files.models.read import Model, dense_instead, export_model, model_for_work
 from .._files.models.variables import check_suffix
+from .._model.poles import unstable_count
 from .._model.sparse import SparseStateSpace, structure_of
 from .._model.statespace import StateSpace
 from .._plots.figures import plot_hankel_values, plot_response, with_same_response
-from .._reduction.hankel import hankel_singular_values
-from .._reduction.minimal import Properties, properties
-from .._reduction.parts import unstable_count
+from .._reduction.minimal import Properties
 from .._runtime.terminal import status_line
 from .common import check_plot, drawing, show
 

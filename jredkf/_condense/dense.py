@@ -24,18 +24,13 @@ from .._linalg.gramian import (
     reachable_subspaces,
     unit_columns,
 )
-from .._linalg.matrices import diag, epsilon, identity_like, nonzero, one_norm, row_dots
-from .._model.noise import (
-    noise_maps,
-    noise_terms,
-    state_noise,
-    with_noise_on_states,
-)
+from .._linalg.matrices import diag, epsilon, identity, identity_like, nonzero, one_norm, row_dots
+from .._model.noise import noise_maps, noise_terms, state_noise, with_noise_on_states
 from .._model.statespace import StateSpace, derived, first_states, restricted
 from .._reduction.parts import NO_SPLIT, split
 from .._runtime.kernel import kernel
 from .._runtime.records import record, static
-from .._runtime.tracing import identity, is_outermost, on_device, on_host, require
+from .._runtime.tracing import is_outermost, on_device, on_host, require
 from .._runtime.transforms import all_finite, nan_unless
 
 _BUCKET = 16  # orders are rounded up to a multiple of this, so that few shapes are compiled

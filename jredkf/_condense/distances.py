@@ -13,16 +13,16 @@ from .projected import Matrix, Small
 _MOST_OCTAVES = 30  # of time: a billion steps
 
 
-class Stretch(NamedTuple):
-    """What a stretch of time does: x becomes A x + B u, plus noise of covariance Q."""
+class Interval(NamedTuple):
+    """What an interval of time does: x becomes A x + B u, plus noise of covariance Q."""
 
     A: Matrix
     B: Matrix
     Q: Matrix
 
-    def doubled(self) -> "Stretch":
+    def doubled(self) -> "Interval":
         A, B, Q = self
-        return Stretch(A @ A, B + A @ B, Q + A @ Q @ A.T)
+        return Interval(A @ A, B + A @ B, Q + A @ Q @ A.T)
 
 
 def statistical_distance(a: Small, b: Small, R: Matrix, step: float, discrete: bool) -> float:
@@ -71,23 +71,23 @@ def _moments(
     """
     C, means, covs = model.C, [], []
     P0 = 0 * model.A if model.P0 is None else model.P0
-    for A, B, Q in _stretches(model, step, octaves, discrete):
+    for A, B, Q in _intervals(model, step, octaves, discrete):
         later, now = C @ A, Q @ C.T
         means.append(np.column_stack([C @ B + model.D, later @ model.x0]))
         covs.append([C @ now, later @ now, later @ P0 @ later.T])
     return np.array(means), np.array(covs)
 
 
-def _stretches(model: Small, step: float, octaves: int, discrete: bool) -> Iterator[Stretch]:
+def _intervals(model: Small, step: float, octaves: int, discrete: bool) -> Iterator[Interval]:
     same = np.eye(len(model.A))
-    yield Stretch(same, 0 * model.B, 0 * same)
-    stretch = Stretch(same + model.A, model.B, model.Q) if discrete else _sampled(model, step)
+    yield Interval(same, 0 * model.B, 0 * same)
+    interval = Interval(same + model.A, model.B, model.Q) if discrete else _sampled(model, step)
     for _ in range(octaves + 1):
-        yield stretch
-        stretch = stretch.doubled()
+        yield interval
+        interval = interval.doubled()
 
 
-def _sampled(model: Small, step: float) -> Stretch:
+def _sampled(model: Small, step: float) -> Interval:
     """`discretize` in NumPy, since each basis has another size, and would compile anew."""
     halvings = int(max(0, np.ceil(np.log2(np.linalg.norm(model.A, 1) * step + 1e-300)) + 5))
     A, B, Q = (M * step / 2**halvings for M in (model.A, model.B, model.Q))
@@ -102,7 +102,7 @@ def _sampled(model: Small, step: float) -> Stretch:
             2 * held + growth @ held,
             noise + moved + moved @ growth.T,
         )
-    return Stretch(np.eye(len(A)) + growth, held, noise)
+    return Interval(np.eye(len(A)) + growth, held, noise)
 
 
 def response_distance(a: Small, b: Small, discrete: bool) -> tuple[float, float]:

@@ -172,24 +172,24 @@ def _leading_directions(vectors: Vectors, scale: Vectors, most: int, least: floa
 
 
 @dataclasses.dataclass
-class _Rung:
-    shift: float
+class _Shift:
+    value: float
     points: list[complex]  # where the residuals are taken
     factors: Factors | None = None
     is_done: bool = False  # it has nothing left to add
 
 
-class Ladder:
+class Shifts:
     def __init__(
         self, basis: Basis, first_shift: float, discrete: bool, progress: Progress
     ) -> None:
         self.basis, self.discrete, self.progress = basis, discrete, progress
         self.spacing = 100 ** (1 / basis.polynomial.degree)
         self.lowest = self.highest = first_shift
-        self.rungs, self.chases = [self._rung(first_shift)], 0
+        self.shifts, self.chases = [self._shift_at(first_shift)], 0
         if discrete:  # the spectrum has a second end, at z = -1
-            near = self._rung(first_shift / 10)
-            self.rungs.append(_Rung(-2 - near.shift, [-2 - point for point in near.points]))
+            near = self._shift_at(first_shift / 10)
+            self.shifts.append(_Shift(-2 - near.value, [-2 - point for point in near.points]))
 
     def grow(
         self,
@@ -205,7 +205,7 @@ class Ladder:
         while basis.width < basis.room:
             # Judging costs the cube of the width, so it waits for a tenth more vectors.
             enough = 1.1 * basis.width
-            while (added := sum(map(self._visit, self.rungs))) and basis.width < enough:
+            while (added := sum(map(self._visit, self.shifts))) and basis.width < enough:
                 pass
             if basis.is_complete:
                 return 0.0
@@ -223,38 +223,39 @@ class Ladder:
         return changes[-1]
 
     def _extend_towards(self, poles: np.ndarray) -> bool:
-        """Add a rung beyond either end, if it would have more than a few poles to itself."""
-        speeds, reach, count = abs(poles), self.spacing**0.5, len(self.rungs)
+        """Add a shift beyond either end, if it would have more than a few poles to itself."""
+        speeds, reach, count = abs(poles), self.spacing**0.5, len(self.shifts)
         degree = self.basis.polynomial.degree
         # Any lower, and the shift is lost in the round-off of the stiffness.
         floor = np.median(self.basis.polynomial.speeds) * 1e-11 ** (1 / degree)
         below = speeds < self.lowest / reach
         many = below.sum() > _FEW_POLES * degree
-        # A few slow poles get two rungs. More would only chase a pole at zero.
+        # A few slow poles get two shifts. More would only chase a pole at zero.
         if (many or below.any() and self.chases < 2) and self.lowest / self.spacing > floor:
             self.chases += not many
             self.lowest /= self.spacing
-            self.rungs.append(self._rung(self.lowest))
+            self.shifts.append(self._shift_at(self.lowest))
         above = (speeds > self.highest * reach) & (speeds < self.highest * reach**5)
         if above.sum() > _FEW_POLES * degree and not self.discrete:
             self.highest *= self.spacing
-            self.rungs.append(self._rung(self.highest))
-        return len(self.rungs) > count
+            self.shifts.append(self._shift_at(self.highest))
+        return len(self.shifts) > count
 
-    def _rung(self, shift: float) -> _Rung:
-        return _Rung(shift, [shift * self.spacing**side * (0.1 + 1j) for side in (-0.4, 0.4)])
+    def _shift_at(self, shift: float) -> _Shift:
+        return _Shift(shift, [shift * self.spacing**side * (0.1 + 1j) for side in (-0.4, 0.4)])
 
-    def _visit(self, rung: _Rung) -> int:
-        if rung.is_done or self.basis.width == self.basis.room:
+    def _visit(self, shift: _Shift) -> int:
+        if shift.is_done or self.basis.width == self.basis.room:
             return 0
-        factors = rung.factors or self._factorise(rung.shift)
-        held = sum(other.factors.nbytes for other in self.rungs if other.factors)
-        kept = rung.factors is not None or held + factors.nbytes <= _KEPT_FACTORS
+        factors = shift.factors or self._factorise(shift.value)
+        held = sum(other.factors.nbytes for other in self.shifts if other.factors)
+        kept = shift.factors is not None or held + factors.nbytes <= _KEPT_FACTORS
         added = [
-            self.basis.extend(factors, rung.points) for _ in range(1 if kept else _BLOCKS_IF_REMADE)
+            self.basis.extend(factors, shift.points)
+            for _ in range(1 if kept else _BLOCKS_IF_REMADE)
         ]
-        rung.is_done = not added[-1]
-        rung.factors = factors if kept and not rung.is_done else None
+        shift.is_done = not added[-1]
+        shift.factors = factors if kept and not shift.is_done else None
         return sum(added)
 
     def _factorise(self, shift: float) -> Factors:

@@ -14,7 +14,7 @@ from .._model.statespace import StateSpace, unchecked
 from .._runtime.terminal import Progress
 from .distances import response_distance, statistical_distance
 from .equation import Equation, equation_of
-from .krylov import Basis, Ladder
+from .krylov import Basis, Shifts
 from .lasting import MOST_PORTS, lasting_shapes
 from .projected import Matrix, Projected, Small, projected, with_ports
 
@@ -96,7 +96,7 @@ def _project(
         return with_ports(model, watched, projected(equation, basis, transposed, discrete))
 
     rate = 1 if discrete else 1 / model.dt if model.dt else np.median(speeds) / 100
-    error = Ladder(basis, 0.3 * min(rate, speeds.max()), discrete, progress).grow(
+    error = Shifts(basis, 0.3 * min(rate, speeds.max()), discrete, progress).grow(
         answer, distance, aim
     )
     if error > aim():

@@ -1,6 +1,6 @@
 """The exact error of a small filter as a function of its matrices, and L-BFGS on that.
 
-Everything is measured from its resting value under the current input. So it is stationary, and
+Everything is measured from its equilibrium under the current input. So it is stationary, and
 no filter that is found can have a bias under a constant input. docs/design.md has the equations.
 """
 
@@ -39,12 +39,12 @@ class Source(NamedTuple):
 
 
 class Observer(NamedTuple):
-    """s⁺ = A s + gain (y - C s), about the state `rest @ u`."""
+    """s⁺ = A s + gain (y - C s), about the state `equilibrium @ u`."""
 
     A: Float[Array, "r r"]
     C: Float[Array, "p r"]
     gain: Float[Array, "r p"]
-    rest: Float[Array, "r m"]
+    equilibrium: Float[Array, "r m"]
     free: Bool[
         Array, " r"
     ]  # the stable states in use; the unstable ones come before, idle ones after
@@ -71,7 +71,7 @@ def analyse(source: Source, observer: Observer) -> Analysis:
     """NaN unless the observer is stable."""
     (n, d), r, k = source.B.shape, len(observer.A), len(source.unstable)
     F = observer.A - observer.gain @ observer.C
-    drive = observer.gain @ source.readings - observer.rest @ source.change
+    drive = observer.gain @ source.readings - observer.equilibrium @ source.change
     drive = drive.at[:k].add(-source.unstable_gain)
     E, G = drive[:, :n], drive[:, n:]
 
@@ -93,8 +93,8 @@ def analyse(source: Source, observer: Observer) -> Analysis:
     innovation = spliced(source.readings, -observer.C)
     wanted = spliced(source.targets, -jnp.pad(source.unstable_targets, ((0, 0), (0, r - k))))
     known = jnp.vstack([spliced(0 * drive, diag(observer.free).astype(F.dtype)), innovation])
-    spread = known @ cov
-    readout = jnp.linalg.solve(_definite(spread @ known.T), spread @ wanted.T).T
+    with_known = known @ cov
+    readout = jnp.linalg.solve(_definite(with_known @ known.T), with_known @ wanted.T).T
     return Analysis(cov, spliced(drive, F), innovation, wanted - readout @ known, readout)
 
 
@@ -107,7 +107,7 @@ def _cost(source: Source, observer: Observer) -> Float[Array, ""]:
     found = analyse(source, observer)
     misfit = jnp.linalg.slogdet(found.moment(found.innovation, found.innovation))[1]
     cost = jnp.log(abs(found.excess) + epsilon(misfit) ** 0.5) + _SENSOR_WEIGHT * misfit
-    # Through a long gap, the stable states must come to rest.
+    # Through a long gap, the stable states must come to equilibrium.
     alone = jax.lax.stop_gradient(observer.A * jnp.outer(observer.free, observer.free))
     alone = jax.lax.fori_loop(0, len(source.powers), lambda _, M: M @ M, alone)
     return jnp.where(largest(alone) < 1, cost, jnp.nan)
@@ -146,13 +146,13 @@ def descend_observer(source: Source, start: Observer) -> tuple[Observer, Analysi
     seen, _ = jax.lax.fori_loop(
         0, len(source.powers), double, (seen, found.following[:, n : n + r])
     )
-    spread = _definite(found.cov[n : n + r, n : n + r])
+    own_cov = _definite(found.cov[n : n + r, n : n + r])
     seen += (
-        1e-4 * jnp.sum(seen * spread * used) * jnp.linalg.inv(spread) / r
+        1e-4 * jnp.sum(seen * own_cov * used) * jnp.linalg.inv(own_cov) / r
     )  # a new state shows little
     into, of_state, of_innovation = (
         jnp.linalg.inv(jnp.linalg.cholesky(symmetric(M)))
-        for M in (seen, spread, found.moment(found.innovation, found.innovation))
+        for M in (seen, own_cov, found.moment(found.innovation, found.innovation))
     )
     of_change = jnp.linalg.pinv(
         source.change
@@ -173,7 +173,7 @@ def descend_observer(source: Source, start: Observer) -> tuple[Observer, Analysi
             * free
             / nonzero(jnp.linalg.norm(start.gain.T @ seen @ start.gain) ** 0.5),
             start.gain + to_state[:, r : r + p] @ of_innovation * used[:, None],
-            start.rest + to_state[:, r + p :] @ of_change * free[:, None],
+            start.equilibrium + to_state[:, r + p :] @ of_change * free[:, None],
             free,
         )
 

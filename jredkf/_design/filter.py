@@ -146,7 +146,7 @@ def advance(filters: Filters, state: State, chunk: Chunk) -> tuple[State, Result
 def _with_exact_start(
     filters: Filters, state: State, chunk: Chunk, steps: Int[Array, " T"], small: Results
 ) -> tuple[State, Results]:
-    """The exact filter's results in place of the `small` one's, while it is their turn."""
+    """The exact filter's results in place of the `small` one's, while the start lasts."""
     counted = jnp.arange(len(steps)) < chunk.count
     readings = (chunk.seen.sum(axis=1) * counted).astype(state.readings.dtype)
     before = state.readings + jnp.cumsum(readings) - readings

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from .._condense.dense import Separated, output_rows
 from .._linalg.covariance import Factored, compress
-from .._linalg.matrices import epsilon, identity_like
+from .._linalg.matrices import epsilon, identity_like, zeros
 from .._linalg.recurrence import (
     System,
     block_length,
@@ -25,7 +25,6 @@ from .._linalg.recurrence import (
 from .._reduction.parts import equilibrium_gain
 from .._runtime.kernel import kernel
 from .._runtime.stream import stream
-from .._runtime.tracing import zeros
 
 _CHUNK = 2048  # rows for each call of a kernel
 

@@ -23,18 +23,17 @@ from .._linalg.balancing import Hankel, hankel
 from .._linalg.covariance import Factored, compress
 from .._linalg.doubling import powers_vanish
 from .._linalg.gramian import gramian
-from .._linalg.matrices import diag, epsilon, identity_like, nonzero, row_dots
+from .._linalg.matrices import diag, epsilon, identity, identity_like, nonzero, row_dots
 from .._linalg.recurrence import System
-from .._model.noise import NO_STEADY_STATE, noise_terms, with_noise_on_states
+from .._model.noise import noise_terms, with_noise_on_states
 from .._model.plant import Readout
 from .._model.statespace import StateSpace, derived
-from .._reduction.hankel import part_gramians
+from .._reduction.balanced import part_gramians
 from .._reduction.parts import Parts
 from .._reduction.projection import Bases, Projection, observed, projected, projection
 from .._runtime.batches import safe_vmap
 from .._runtime.kernel import kernel
 from .._runtime.terminal import Progress
-from .._runtime.tracing import identity, require
 from .._runtime.transforms import all_finite, choose, nan_unless
 from .bars import sensor_patterns
 from .error import error_ratio, excess_variance, relative_to_drift
@@ -50,10 +49,11 @@ def design(
     min_order: int,
     select: Callable[["Problem"], tuple["Problem", "Selection"]],
     progress: Progress,
-) -> Design:
-    """A batch of filters. `u` is a typical input record.
+) -> tuple[Design, Bool[Array, ""], Bool[Array, " k"]]:
+    """A batch of filters, whether the plant has a prior, and whether each filter is stable.
 
-    `select` picks the orders: it calls `best_variants` for given ones, or until one is good enough.
+    `u` is a typical input record. `select` picks the orders: it calls `best_variants` for given
+    ones, or until one is good enough.
     """
     # 1. Solve for the optimal filter, which is a model with one noise for each sensor.
     progress("solving for the optimal filter")
@@ -76,7 +76,7 @@ def design(
     scored = with_dead_sensors(problem, chosen.choices)
 
     # 5. Give it a start: a prior, and the exact filter for as long as the prior matters.
-    return finish(plant, optimal, scored, method, knows_input=u is not None)
+    return finish(plant, optimal, scored, method, u is not None)
 
 
 # 1. The optimal filter
@@ -101,6 +101,7 @@ class OptimalFilter(NamedTuple):
     predicted_cov: Float[Array, "N N"]  # of its error in `plant.lift @ x`
     error_var: Float[Array, " q"]  # of its error in the targets
     total_error: Float[Array, ""]  # their sum, kept clear of round-off
+    exists: Bool[Array, ""]  # whether the Riccati equation has a stabilising solution
 
     @property
     def parts(self) -> Parts:
@@ -122,8 +123,7 @@ def optimal_filter(plant: Separated, min_order: int = 0) -> OptimalFilter:
     same = identity(plant.order, plant.model.A)
     model = derived(plant.model, x0=0 * same[0], P0=None)
     settled = dataclasses.replace(plant, model=model, project=same, lift=same)
-    found, driven, exists = _solve(drop_unused(settled, min_order))
-    require(exists, NO_STEADY_STATE)
+    found, driven = _solve(drop_unused(settled, min_order))
     if found.plant.order == plant.order:  # the p innovations may reach fewer directions
         fewer = drop_unused(dataclasses.replace(found.plant, model=driven), min_order)
         if fewer.order < plant.order:
@@ -132,7 +132,7 @@ def optimal_filter(plant: Separated, min_order: int = 0) -> OptimalFilter:
 
 
 @kernel(optimise=False)
-def _solve(plant: Separated) -> tuple[OptimalFilter, StateSpace, Bool[Array, ""]]:
+def _solve(plant: Separated) -> tuple[OptimalFilter, StateSpace]:
     steady, L = solve_steady_state(plant.model), plant.targets
     factor = jnp.linalg.cholesky(steady.innovation_cov)
     target_gain = L @ steady.filter_gain @ factor
@@ -140,8 +140,8 @@ def _solve(plant: Separated) -> tuple[OptimalFilter, StateSpace, Bool[Array, ""]
     total = jnp.maximum(error_var.sum(), epsilon(L) * jnp.sum(target_gain**2))
     cov = plant.lift @ steady.predicted_cov @ plant.lift.T
     gains = steady.predictor_gain @ factor, factor, target_gain
-    found = OptimalFilter(plant, *gains, cov, error_var, total)
-    return found, found.innovations_model, all_finite((steady, factor))
+    found = OptimalFilter(plant, *gains, cov, error_var, total, all_finite((steady, factor)))
+    return found, found.innovations_model
 
 
 # 2. Balancing ranks states by how much the past puts into them, times how much the future shows.

@@ -25,7 +25,7 @@ _MOST_DESCENTS = 4  # from one start
 _WORTH_ANOTHER = 0.99  # of the excess, if a descent leaves no more
 Polished = tuple[Observer, Analysis]
 _NEGLIGIBLE = 1e-3  # a Hankel value, in deviations of the optimal error; its square counts
-_MOST_STATES = 128  # of the plant, or twice the filter's: the rest is left to the exact score
+_MOST_STATES = 128  # of the plant, or twice the filter's: what is beyond is left to the exact score
 _LAGS = 8  # of the model of an input record, which resolve four frequencies
 Matrix = Float[np.ndarray | Array, "_ _"]
 
@@ -56,12 +56,12 @@ class Frame:
         scale = (ranks.significant / np.sqrt(np.where(ranks.significant, ranks.values, 1)))[:n]
         T, self.W = ranks.right[:, :n] * scale, scale[:, None] * ranks.left[:n]
         self.whitener = np.linalg.inv(optimal.sensor_gain)
-        self.at_rest = np.linalg.solve(np.eye(len(T)) - model.A[s, s], model.B[s])
+        self.dc_gain = np.linalg.solve(np.eye(len(T)) - model.A[s, s], model.B[s])
 
         # The input's changes are an autoregression, whose states follow the plant's.
         (p, _), m = model.C.shape, model.n_inputs
-        lags, pushes = _autoregression(problem.u, self.at_rest)
-        a, rest = lags.shape[1], self.W @ self.at_rest
+        lags, pushes = _autoregression(problem.u, self.dc_gain)
+        a, equilibrium = lags.shape[1], self.W @ self.dc_gain
         change = np.hstack([np.zeros((m, n)), lags, np.zeros((m, p)), pushes])
 
         def on_plant(of_state: Matrix, of_innovation: Matrix) -> Matrix:
@@ -70,14 +70,14 @@ class Frame:
 
         plant = (
             on_plant(self.W @ model.A[s, s] @ T, self.W @ optimal.innovation_gain[s])
-            - rest @ change
+            - equilibrium @ change
         )
         history = np.vstack([change, np.eye(a, change.shape[1], n)])[:a]
         A, B = np.split(np.vstack([plant, history]), [n + a], axis=1)
         loop = model.A - optimal.innovation_gain @ self.whitener @ model.C
         powers, cov = _doubled(A, B @ B.T, loop)
 
-        # Of many targets, only the directions that they span matter.
+        # Of many targets, only the directions that they lags matter.
         targets = np.hstack([L[:, : self.k], on_plant(L[:, s] @ T, optimal.target_gain)])
         self.expand, targets = np.linalg.qr(targets / np.sqrt(optimal.total_error))
         self.expand *= np.sqrt(optimal.total_error)
@@ -95,8 +95,14 @@ class Frame:
         """Of a candidate, whose steady predictor gain is given."""
         model, place = small.model, np.arange(small.model.n_states)
         free = (place >= self.k) & (place < small.order) & small.project.any(axis=1)
-        rest = small.project[:, self.k :] @ self.at_rest
-        parts: Any = model.A, self.whitener @ model.C, gain @ self.optimal.sensor_gain, rest, free
+        equilibrium = small.project[:, self.k :] @ self.dc_gain
+        parts: Any = (
+            model.A,
+            self.whitener @ model.C,
+            gain @ self.optimal.sensor_gain,
+            equilibrium,
+            free,
+        )
         return Observer(*parts)
 
     def explicit(self, observer: Any, found: Any, order: int, like: Explicit) -> Explicit:
@@ -108,10 +114,10 @@ class Frame:
         of_states, direct = np.split(self.expand @ found.readout, [r], axis=1)
         of_states[:, :k], direct = L[:, :k], direct @ factor
 
-        project, rest = self._projection(observer, found)
-        B = rest - observer.A @ rest
+        project, equilibrium = self._projection(observer, found)
+        B = equilibrium - observer.A @ equilibrium
         B[:k] = plant.B[:k]
-        D = plant.D + plant.C[:, k:] @ self.at_rest - C @ rest
+        D = plant.D + plant.C[:, k:] @ self.dc_gain - C @ equilibrium
         noises = {
             "Q": noise @ noise.T,
             "R": sensor_noise @ sensor_noise.T,
@@ -119,11 +125,11 @@ class Frame:
         }
         model = derived(like.model, A=observer.A, B=B, C=C, D=D, **noises)
         own: Any = direct @ sensor_noise.T, np.sum(direct**2, axis=1) + optimal.error_var
-        readout = Readout(of_states, L[:, k:] @ self.at_rest - of_states @ rest, *own)  # type: ignore[arg-type]
+        readout = Readout(of_states, L[:, k:] @ self.dc_gain - of_states @ equilibrium, *own)  # type: ignore[arg-type]
         return like._replace(order=np.asarray(order), model=model, readout=readout, project=project)  # type: ignore[arg-type]
 
     def _projection(self, observer: Any, found: Analysis) -> tuple[Any, Any]:
-        """Its state from the optimal filter's, by regression but exact at rest; and that rest."""
+        """Its state from the optimal filter's, by regression but exact at DC, and its DC gain."""
         k, n, first = self.k, len(self.W), len(self.host.A)
         cov = found.cov[:n, :n]
         cov = cov + np.finfo(cov.dtype).eps ** 0.5 * np.trace(cov) / max(n, 1) * np.eye(n)
@@ -133,14 +139,18 @@ class Frame:
             * observer.free[:, None]
         )
         if self.host.change.any():
-            rest = self.W @ self.at_rest
-            sizes = np.linalg.norm(rest, axis=0)
+            equilibrium = self.W @ self.dc_gain
+            sizes = np.linalg.norm(equilibrium, axis=0)
             sizes = np.where(sizes > 0, sizes, 1)
-            stable += (observer.rest - stable @ rest) / sizes @ np.linalg.pinv(rest / sizes, 1e-8)
+            stable += (
+                (observer.equilibrium - stable @ equilibrium)
+                / sizes
+                @ np.linalg.pinv(equilibrium / sizes, 1e-8)
+            )
         stable = stable @ self.W
         return np.hstack([np.eye(len(stable), k), stable]).astype(
             stable.dtype
-        ), stable @ self.at_rest
+        ), stable @ self.dc_gain
 
 
 def _upwards(problem: Problem, top: int, progress: Progress) -> Iterator[tuple[int, Selection]]:
@@ -166,7 +176,7 @@ def _upwards(problem: Problem, top: int, progress: Progress) -> Iterator[tuple[i
                 below[order] = min(ends, key=lambda end: _excess(end[1]))
                 rivals += [frame.explicit(*end, order, like) for end in ends]
         rivals = jax.tree.map(
-            lambda first, *rest: np.stack([first, *rest]).astype(first.dtype), *rivals
+            lambda first, *others: np.stack([first, *others]).astype(first.dtype), *rivals
         )
         yield order, (best := best_of(problem, rivals, 1))
 
@@ -209,26 +219,28 @@ def _grown(frame: Frame, observer: Any, found: Any, more: int) -> Observer:
     gain = found.moment(pushes, found.innovation) @ np.linalg.inv(
         found.moment(found.innovation, found.innovation)
     )
-    A, C, gains, rest, free = (np.array(M) for M in observer)
+    A, C, gains, equilibrium, free = (np.array(M) for M in observer)
     new = (frame.k + np.flatnonzero(~free[frame.k :]))[:more]
     A[np.ix_(new, new)], gains[new], free[new] = own, gain, True
-    rest[new] = W[:, : len(frame.W)] @ frame.W @ frame.at_rest + W[:, n:] @ observer.rest
-    return Observer(A, C, gains, rest, free)  # type: ignore[arg-type]
+    equilibrium[new] = (
+        W[:, : len(frame.W)] @ frame.W @ frame.dc_gain + W[:, n:] @ observer.equilibrium
+    )
+    return Observer(A, C, gains, equilibrium, free)  # type: ignore[arg-type]
 
 
-def _autoregression(u: Any, at_rest: Matrix) -> tuple[Matrix, Matrix]:
+def _autoregression(u: Any, dc_gain: Matrix) -> tuple[Matrix, Matrix]:
     """The Yule-Walker model of the record's changes: weights on earlier ones, and its noise."""
-    m = at_rest.shape[1]
+    m = dc_gain.shape[1]
     if (
         u is None
-        or not (changes := np.diff(np.asarray(u, float), axis=0) * at_rest.any(axis=0)).any()
+        or not (changes := np.diff(np.asarray(u, float), axis=0) * dc_gain.any(axis=0)).any()
     ):
         return np.zeros((m, 0)), np.zeros((m, m))
     sizes = np.sqrt(np.sum(changes**2, axis=0) / len(u))
     changes = np.pad(changes / np.where(sizes > 0, sizes, 1), ((0, _LAGS), (0, 0)))
     lagged = [np.roll(changes, -lag, axis=0).T @ changes / len(u) for lag in range(_LAGS + 1)]
-    span = range(_LAGS + 1)
-    joint = np.block([[lagged[j - i] if j >= i else lagged[i - j].T for j in span] for i in span])
+    lags = range(_LAGS + 1)
+    joint = np.block([[lagged[j - i] if j >= i else lagged[i - j].T for j in lags] for i in lags])
     joint += 1e-8 * np.eye(len(joint))  # inputs may be constant, or copies of each other
     weights = np.linalg.solve(joint[m:, m:], joint[m:, :m]).T
     factor = np.linalg.cholesky(joint[:m, :m] - weights @ joint[m:, :m])

@@ -17,13 +17,12 @@ from .._linalg.coordinates import Part
 from .._linalg.covariance import excess_covariance
 from .._linalg.matrices import diag, epsilon, identity_like, largest, row_dots, symmetric
 from .._linalg.recurrence import System
-from .._model.noise import NO_PRIOR, stationary_covariance
+from .._model.noise import stationary_covariance
 from .._model.plant import Plant, Readout
 from .._model.statespace import StateSpace, derived, restricted
 from .._reduction.parts import equilibrium_gain
 from .._runtime.batches import safe_vmap
 from .._runtime.kernel import kernel
-from .._runtime.tracing import require
 from .._runtime.transforms import all_finite, choose, in_any_member, nan_unless
 from .bars import StartUp, TrueVariance
 from .error import error_ratio
@@ -37,27 +36,13 @@ _OCTAVES = 20  # a million steps; the stored format fixes it
 _LARGEST_EXACT_START = 256
 
 
-def finish(
-    plant: Separated, optimal: "OptimalFilter", scored: "Candidate", method: str, knows_input: bool
-) -> Design:
-    """A batch of filters, from candidates that were scored `with_dead_sensors`."""
-    found, has_prior, exists = _finish(plant, optimal, scored, method, knows_input)
-    require(has_prior, NO_PRIOR)
-    for order, stable in zip(scored.choice.order[:, 0], exists, strict=True):
-        require(
-            stable,
-            f"The reduced model of order {order} has no stable filter. Try another, or a smaller "
-            "margin if that keeps stable modes whole.",
-        )
-    return found
-
-
 @kernel(
     "method", "knows_input", optimise=lambda given: len(given["scored"].excess) > 4, to_host=True
 )
-def _finish(
+def finish(
     plant: Separated, optimal: "OptimalFilter", scored: "Candidate", method: str, knows_input: bool
 ) -> tuple[Design, Bool[Array, ""], Bool[Array, " k"]]:
+    """The results of `design`, from candidates that were scored `with_dead_sensors`."""
     prior = stationary_covariance(plant.model) if plant.model.P0 is None else plant.model.P0
     exact = None
     if method not in PUBLISHED and plant.order <= _LARGEST_EXACT_START:

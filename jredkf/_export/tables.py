@@ -47,10 +47,10 @@ class Tables(NamedTuple):
     def multiplications(self) -> int:
         """Of a step with every sensor present, divisions included."""
         (p, width), q, n = self.sensors.shape, len(self.targets), self.n
-        spread, m = n + self.noises, width - n - self.noises
+        columns, m = n + self.noises, width - n - self.noises
         forming = (p + q + n) * (n + m + n * (n + 1) // 2)
-        conditioning = (p * (p - 1) // 2 + (q + n) * p) * (2 * spread + 1) + p * (3 * spread + 3)
-        return forming + conditioning + q * spread + n * (n - 1) * spread + n * (2 * spread + 1)
+        conditioning = (p * (p - 1) // 2 + (q + n) * p) * (2 * columns + 1) + p * (3 * columns + 3)
+        return forming + conditioning + q * columns + n * (n - 1) * columns + n * (2 * columns + 1)
 
 
 def as_rows(model: StateSpace, readout: Readout) -> Tables:
@@ -120,9 +120,9 @@ def single_precision(filt: ReducedFilter, small: Tables) -> Precision:
     m = gain.shape[1] - p
     F, gain, C, direct = F[:n, :n], gain[:n, :p], C[:, :n], direct[:, :p]
     rows, deviation = np.vstack(small[:3]), np.sqrt(settled_var(filt))
-    spreads = np.linalg.norm(np.hstack([rows[:, :n] @ small.factor, rows[:, n + m :]]), axis=1)
-    spreads = np.append(spreads[spreads > 0], abs(rows).max())
-    if not (spreads.min() > 1 / _RANGE and spreads.max() < _RANGE):
+    deviations = np.linalg.norm(np.hstack([rows[:, :n] @ small.factor, rows[:, n + m :]]), axis=1)
+    deviations = np.append(deviations[deviations > 0], abs(rows).max())
+    if not (deviations.min() > 1 / _RANGE and deviations.max() < _RANGE):
         return Precision(np.inf, 0)
 
     # A rounded coefficient errs alike at every step, so it acts at rest and at each resonance.

@@ -15,9 +15,9 @@ from .._condense.dense import separate, shrink
 from .._condense.sparse import project_for_filtering
 from .._condense.stand_in import as_given, padded
 from .._model.noise import noise_terms
+from .._model.poles import unstable_count
 from .._model.sparse import SparseStateSpace
 from .._model.statespace import StateSpace, derived
-from .._reduction.parts import unstable_count
 from .._runtime.records import own_copy
 from .._runtime.terminal import Progress
 from .._runtime.tracing import on_device, on_host

@@ -10,21 +10,17 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, Bool
 
+from .._api.analysis import equilibrium_state
 from .._api.prepare import is_sparse
 from .._linalg.matrices import diag
 from .._model.arguments import as_count, as_levels, check_choice
-from .._model.checks import (
-    check_noise_terms,
-    check_proper,
-    check_sampled,
-    promoted,
-)
+from .._model.checks import check_noise_terms, check_proper, check_sampled, promoted
 from .._model.names import by_name, named, names_of
 from .._model.plant import Changes
+from .._model.poles import check_order, unstable_count
 from .._model.sparse import SparseStateSpace
 from .._model.statespace import StateSpace, derived
 from .._model.varying import TimeVarying, parts_of, with_changes
-from .._reduction.parts import check_order, resting_state, unstable_count
 from .._runtime.kernel import kernel
 from .._runtime.terminal import reporting
 from .._runtime.tracing import is_concrete, is_outermost, on_host
@@ -189,7 +185,7 @@ def tune_sparse(
             else:
                 small = by_channel(guess, order, unstable, status)
         if rest is not None:
-            x0 = resting_state(small.model, rest, pole_error)
+            x0 = equilibrium_state(small.model, rest, pole_error)
             small = small._replace(model=derived(small.model, x0=x0))
         levels, starts = levels_for(small.model, steps, y, kinds, floors, given, small.parts)
         result, at_floor = _result(levels, searched(Objective(levels, y, u), starts, **search))
@@ -235,8 +231,8 @@ def _result(levels: Levels, found: Optimum) -> tuple[Fit, dict[str, Bool[Array, 
     theta, cost, _ = found.trail.best
     params, slopes = levels.noise(theta), jax.jacfwd(levels.noise)(theta)
     # A parameter well within its own error of zero is at its floor.
-    spread = found.curvature.stderr(jnp.eye(len(theta), dtype=theta.dtype))
-    lifted = levels.noise(theta * ((abs(theta) > 0.03 * spread) | jnp.isinf(spread)))
+    deviations = found.curvature.stderr(jnp.eye(len(theta), dtype=theta.dtype))
+    lifted = levels.noise(theta * ((abs(theta) > 0.03 * deviations) | jnp.isinf(deviations)))
     stderr, at_floor = {}, {}
     for name, block in (("Q", levels.Q), ("R", levels.R)):
         floored = diag(lifted[name]) <= block.least * (1 + 1e-4)

@@ -1,4 +1,4 @@
-"""Setting the model against the log: wild readings, the fit, the real misses and wider bars."""
+"""Setting the model against the log: outliers, the fit, the real misses and wider bars."""
 
 from collections.abc import Callable
 from functools import partial
@@ -18,7 +18,7 @@ from .._model.varying import typical_model
 from .._runtime.terminal import Progress, status_line
 from .._trust.diagnosis import Diagnosis, tested
 from .._trust.misfit import LEAST_READINGS, ONE_SENSOR, calibration
-from .._trust.outliers import wild_readings
+from .._trust.outliers import outliers_in
 from .._trust.residuals import CrossValidation, Passes, Residuals, left_out_in_turn
 from .columns import Records
 
@@ -49,13 +49,13 @@ def spikes(passes: Passes, status: Progress) -> Bool[np.ndarray, "T p"]:
     """A short log cannot tell a spike from a misfit."""
     status("looking for spikes")
     enough = (~np.isnan(passes.y)).sum(axis=0) >= LEAST_READINGS
-    return wild_readings(passes) & enough if enough.any() else np.zeros(passes.y.shape, bool)
+    return outliers_in(passes) & enough if enough.any() else np.zeros(passes.y.shape, bool)
 
 
 def checked(
     plant: Plant,
     passes: Passes,
-    wild: Any,
+    outliers: Any,
     records: Records,
     trust: bool,
     status: Progress,
@@ -64,7 +64,7 @@ def checked(
     status("testing the fit")
     model = plant.model
     names, steps = Names(sensors=tuple(records.sensors)), affordable_steps(model, records.y)
-    found, y = passes.without(wild, steps), np.where(wild, np.nan, records.y)[:steps]
+    found, y = passes.without(outliers, steps), np.where(outliers, np.nan, records.y)[:steps]
     deviation: Any = np.sqrt(
         np.where(found.predicted_sensor_var > 0, found.predicted_sensor_var, np.nan)
     )
@@ -76,23 +76,25 @@ def checked(
         typical = typical_model(passes.plant.model, records.changes)
         widths = calibration(typical, np.asarray(plant.targets.matrix(model)), found, seen)
 
-    misses = partial(_cross_validated, passes.afresh(), bool(diffuse_states(model)), wild, records)
+    misses = partial(
+        _cross_validated, passes.afresh(), bool(diffuse_states(model)), outliers, records
+    )
     whole = found if steps is None and found.mean.size and not diffuse_states(model) else None
     return Checks(diagnosis, misses, widths, whole)
 
 
 def _cross_validated(
-    passes: Passes, diffuse: bool, wild: Any, records: Records, count: int
+    passes: Passes, diffuse: bool, outliers: Any, records: Records, count: int
 ) -> CrossValidation:
     """This takes a pass for each sensor, so it waits until it is asked for."""
     with jax.enable_x64(True), status_line() as status:
         status("leaving out each sensor")
         steps = affordable_steps(passes.plant.model, records.y, passes=len(records.sensors))
-        found = left_out_in_turn(passes.afresh(), wild, steps, diffuse, count)
+        found = left_out_in_turn(passes.afresh(), outliers, steps, diffuse, count)
     return named(found, Names(sensors=tuple(records.sensors[:count])))
 
 
-def trust_rows(records: Records, wild: Any, widening: Any, trust: bool) -> dict[str, str]:
+def trust_rows(records: Records, outliers: Any, widening: Any, trust: bool) -> dict[str, str]:
     if trust:
         return {"bars": "the model's own, as asked"}
     if widening is None:
@@ -101,15 +103,15 @@ def trust_rows(records: Records, wild: Any, widening: Any, trust: bool) -> dict[
         }
     stamps = (
         np.datetime_as_string(records.time, "auto")
-        if records.time.dtype.kind == "M" and wild.any()
+        if records.time.dtype.kind == "M" and outliers.any()
         else records.time
     )
     places = [
-        f"{records.sensors[sensor]} at {stamps[step]}" for step, sensor in np.argwhere(wild)[:9]
+        f"{records.sensors[sensor]} at {stamps[step]}" for step, sensor in np.argwhere(outliers)[:9]
     ]
     alone = (~np.isnan(records.y)).any(axis=0).sum() == 1
     return {
-        "set aside": f"{wild.sum():,} wild reading{'s' * int(wild.sum() != 1)}"
+        "set aside": f"{outliers.sum():,} wild reading{'s' * int(outliers.sum() != 1)}"
         + f": {shortened(places)}" * bool(places),
         "bars": widening_words(widening) + f". {ONE_SENSOR}" * int(alone),
     }

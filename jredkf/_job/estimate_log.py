@@ -107,13 +107,13 @@ def estimate_log(
 
         # Set spikes aside, before they can mislead the tuning.
         slow = not (smooth or records.changes) and exact_is_slow(setting.small.model, records.y)
-        wild, filt = np.zeros(records.y.shape, bool), None
+        outliers, filt = np.zeros(records.y.shape, bool), None
         if slow and not trust_model:
             filt = designed(setting, passes.plant.model, records, design, names, status)
-            wild = spikes(passes_over(Plant(design_of(filt).small.model), records), status)
+            outliers = spikes(passes_over(Plant(design_of(filt).small.model), records), status)
         elif not trust_model:
-            wild = spikes(passes, status)
-        clean, tuning = records._replace(y=np.where(wild, np.nan, records.y)), dict[str, str]()
+            outliers = spikes(passes, status)
+        clean, tuning = records._replace(y=np.where(outliers, np.nan, records.y)), dict[str, str]()
         if tune:
             from .tuning import tuned
 
@@ -122,7 +122,7 @@ def estimate_log(
             passes = passes_over(setting.small, records)
 
         # Test the model, not a filter cut down for a few targets: that need not fit every sensor.
-        checks = checked(setting.small, passes, wild, records, trust_model, status)
+        checks = checked(setting.small, passes, outliers, records, trust_model, status)
         widths = checks.calibration
         widening = None if widths is None else widths.smoothed if smooth else widths.filtered
 
@@ -139,10 +139,10 @@ def estimate_log(
     factors = None if widening is None else np.sqrt(widening.factor)
     rows = start_rows(setting, at_rest) | tuning | found.rows
     rows |= log_rows(records.y, records.dt, records.changes) | trust_rows(
-        records, wild, factors, trust_model
+        records, outliers, factors, trust_model
     )
     origin = Origin(chosen.log, chosen.labels, path)
-    tests = checks.diagnosis, checks.cross_validation, wild, factors
+    tests = checks.diagnosis, checks.cross_validation, outliers, factors
     return LogEstimate(
         setting.model, at_rest, *tests, found._replace(rows=rows), names, clean, origin
     )

@@ -19,7 +19,7 @@ from .._runtime.tracing import on_host
 
 ROOM = 2**24  # numbers in one array: 128 MB
 _BLOCK = 2**20  # numbers that are expanded and written at a time
-_WIDEST = 1000  # targets in a compiled filter, which holds q × r numbers for each step of a piece
+_WIDEST = 1000  # targets in a compiled filter, which holds q × r numbers for each step of a chunk
 _REDUCED_ROWS = 4096  # as many as a reduced filter works on at once in any case
 
 

@@ -52,7 +52,7 @@ def designed(
     status: Progress,
 ) -> ReducedFilter:
     """`design` holds the arguments of `reduced_filter` that the user gave."""
-    from .._api.design import reduced_filter  # slow to import
+    from .._api.design import reduced_filter
 
     plant, wanted = setting.model, setting.wanted
     options: Any = design | {"u": records.u if plant.n_inputs else None, "progress": status}

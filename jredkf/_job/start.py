@@ -7,14 +7,15 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
 
+from .._api.analysis import equilibrium_state
 from .._condense.dense import separate
 from .._files.models.read import Model
 from .._linalg.coordinates import Part
 from .._linalg.doubling import stable_lyapunov
 from .._linalg.matrices import symmetric
+from .._model.poles import lasting_count
 from .._model.sparse import structure_of
 from .._model.statespace import StateSpace, derived, restricted
-from .._reduction.parts import lasting_count, resting_state
 from .._runtime.kernel import kernel
 from .._runtime.tracing import on_device, on_host
 
@@ -45,9 +46,9 @@ def pole_error(plant: Model, dt: float) -> float:
 def initial_mean(model: StateSpace, targets: Any, start: Start) -> Float[np.ndarray, " n"]:
     """At rest, with the loads at zero."""
     if not start.slow_loads:
-        return resting_state(model, start.rest, start.pole_error)
+        return equilibrium_state(model, start.rest, start.pole_error)
     plant: Any = _plant_part(_loads_last(model, targets, start), len(start.slow_loads))
-    return plant.lift @ resting_state(_alone(model, plant), start.rest, start.pole_error)
+    return plant.lift @ equilibrium_state(_alone(model, plant), start.rest, start.pole_error)
 
 
 def started(plant: StateSpace, targets: Any, start: Start) -> StateSpace:

@@ -12,9 +12,9 @@ from .._files.models.read import Model
 from .._fitting.tune import tune, tune_sparse
 from .._model.names import Names, by_name
 from .._model.plant import Plant, Rows
+from .._model.poles import unstable_count
 from .._model.statespace import StateSpace
 from .._model.varying import parts_of, with_changes
-from .._reduction.parts import unstable_count
 from .._runtime.terminal import Progress
 from .columns import Records
 from .given import Targets

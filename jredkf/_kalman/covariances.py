@@ -16,16 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._linalg.coordinates import is_far_from_normal
 from .._linalg.covariance import Factored, compress, covariance_factor
 from .._linalg.doubling import worst_cancellation
-from .._linalg.matrices import (
-    applied,
-    diag,
-    diagonal,
-    epsilon,
-    nonzero,
-    row_dots,
-    symmetric,
-    take,
-)
+from .._linalg.matrices import applied, diag, diagonal, epsilon, nonzero, row_dots, symmetric, take
 from .._model.noise import noise_terms, state_noise
 from .._model.plant import INTERVAL, Changes, scan_steps
 from .._model.statespace import StateSpace, derived
@@ -150,7 +141,7 @@ def condition_factors(
         below = jnp.pad(tracked, ((0, 0), (0, width - n + p)))
         return jnp.vstack([jnp.hstack([moved, noise_factor, mix]), below])
 
-    def condition(carry: tuple[Array, Array], j: Array) -> tuple[tuple, Array]:
+    def condition(carry: tuple[Array, Array], j: Any) -> tuple[tuple, Array]:
         rows, junk = carry
         row = take(rows, j)
         shared = rows @ (row * is_noise)  # each variable's covariance with the sensor
@@ -159,9 +150,8 @@ def condition_factors(
         gain, direction = shared * precision, row * precision
         removed = gain[:, None] * direction
         junk = jnp.maximum(junk, round_off * is_noise * abs(removed))
-        return (_without(junk, rows - removed), junk), jnp.concatenate(
-            [direction[width:], gain[p:]]
-        )
+        gains = jnp.concatenate([direction[width:], gain[p:]])
+        return (_without(junk, rows - removed), junk), gains
 
     # What cancels to round-off is zero: left in, it would pass for information.
     junk = round_off * is_noise * abs(assembled(abs(F) @ abs(factor)))

@@ -50,9 +50,7 @@ from .step import (
 
 _SHORT = 64  # steps that are taken one by one before the covariance is looked at again
 _SHORTS_IN_A_LONG = 16  # a long chunk may be one product, which hides the cost of a branch
-_FEW_NUMBERS = (
-    2**15
-)  # in the covariances of all the rows; so few are not worth compiling a loop for
+_FEW_NUMBERS = 2**15  # in the covariances of all the rows: too few to repay a loop over chunks
 _FEW_SENSORS = 8  # up to here, the gains are far smaller to store than the covariances
 
 
@@ -133,10 +131,8 @@ def start(filt: Filter) -> State:
 
 def advance(filt: Filter, state: State, chunk: Chunk) -> tuple[State, Results]:
     """Take in any number of rows. Returns the new state, and what `filt.keep` names of each row."""
-    total = len(chunk.seen)
-    if state.settled is None and total <= max(
-        filt.short, _FEW_NUMBERS // max(filt.floor.size, 1) ** 2
-    ):
+    total, n = len(chunk.seen), filt.plant.model.n_states
+    if state.settled is None and (total <= filt.short or total * n**2 <= _FEW_NUMBERS):
         return by_steps(filt, state, chunk)
     # A reverse derivative stores a covariance for each long chunk, for each short one within that,
     # and for each step within that. Long chunks of some √T steps make that least.
@@ -275,9 +271,8 @@ def frozen(filt: Filter, period: Covariances, seen: Bool[Array, "period p"]) -> 
 def any_period(filt: Filter) -> tuple[Covariances, Bool[Array, "period p"]]:
     """Arguments for `frozen`, of which only the shapes mean anything."""
     A, C = repeated((filt.plant.model.A[None], filt.plant.model.C[None]), filt.period)
-    return Covariances(Gains(jnp.concatenate([C @ C.mT, C.mT, C.mT], 1)), A.sum(1), A, A), C.sum(
-        2
-    ) > 0
+    gains = Gains(jnp.concatenate([C @ C.mT, C.mT, C.mT], axis=1))
+    return Covariances(gains, A.sum(axis=1), A, A), C.sum(axis=2) > 0
 
 
 def step_results(

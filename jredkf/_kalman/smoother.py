@@ -42,16 +42,7 @@ from .run import (
     start,
 )
 from .settled import Settled, repeated, stands_still
-from .step import (
-    Belief,
-    Covariances,
-    Transition,
-    Update,
-    advance_mean,
-    covariance,
-    means,
-    variance,
-)
+from .step import Belief, Covariances, Transition, Update, advance_mean, covariance, means, variance
 
 
 class Evidence(NamedTuple):

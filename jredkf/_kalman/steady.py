@@ -8,13 +8,7 @@ from .._linalg.doubling import decays, solve_stein
 from .._linalg.matrices import diag, epsilon, largest, nonzero, row_dots, symmetric
 from .._linalg.recurrence import System
 from .._linalg.riccati import stabilising_solution
-from .._model.noise import (
-    conditioned,
-    estimation_equation,
-    is_sound,
-    noise_terms,
-    state_noise,
-)
+from .._model.noise import conditioned, estimation_equation, is_sound, noise_terms, state_noise
 from .._model.statespace import StateSpace, derived, restricted
 from .._runtime.kernel import kernel
 from .._runtime.records import record

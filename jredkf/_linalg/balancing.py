@@ -82,9 +82,9 @@ def _balancing_bases_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]
     sigma = jnp.where(kept, h.values[: len(kept)], 1)
     dPW, dQT = dh.P @ W.T, dh.Q @ T
 
-    # Within the kept states, dT = T turn and dW = -turn W keep both Gramians diagonal.
+    # Within the kept states, dT = T mix and dW = -mix W keep both Gramians diagonal.
     dP, dQ = W @ dPW, T.T @ dQT
-    turn = (dP - dQ) / (sigma + sigma[:, None]) / 2 + (dP + dQ) * _inverse_gaps(sigma, sigma) / 2
+    mix = (dP - dQ) / (sigma + sigma[:, None]) / 2 + (dP + dQ) * _inverse_gaps(sigma, sigma) / 2
 
     discarded = jnp.pad(~kept, (0, len(h.values) - len(kept)), constant_values=True)
     weights = (discarded * h.values)[:, None] * _inverse_gaps(h.values**2, sigma**2)
@@ -96,8 +96,8 @@ def _balancing_bases_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]
         push += right @ (weights * (left @ push))
         return (push - T @ (W @ push)) / sigma**2
 
-    dT = T @ turn + tilt(h.right, h.left, T, W, dPW, dQT)
-    dW = -turn @ W + tilt(h.left.T, h.right.T, W.T, T.T, dQT, dPW).T
+    dT = T @ mix + tilt(h.right, h.left, T, W, dPW, dQT)
+    dW = -mix @ W + tilt(h.left.T, h.right.T, W.T, T.T, dQT, dPW).T
     return (T, W), (dT, dW)
 
 

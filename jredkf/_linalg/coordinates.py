@@ -3,7 +3,7 @@
 Every Lyapunov and Riccati solver here squares A. That is accurate in any units, but not in any
 basis: the powers of a companion form grow a millionfold before they decay, and their products
 cancel. The powers of a triangular matrix grow as much, and cancel nothing. So a matrix whose
-squares cancel is first turned to its Schur form. Any other keeps its zeros and its quiet states.
+squares cancel is first taken to its Schur form. Any other keeps its zeros and its quiet states.
 """
 
 from typing import NamedTuple
@@ -42,8 +42,8 @@ def well_conditioned(
     A, Z = rescaled(A, scale), identity_like(A)
     if len(A) > 1:
         frozen = jax.lax.stop_gradient(A)
-        T, Z, turned = _least_turn(frozen, continuous, plain)
-        A = redone(turned, lambda: T + Z.T @ (A - frozen) @ Z, A)  # T, with its derivative
+        T, Z, changed = _least_similarity(frozen, continuous, plain)
+        A = redone(changed, lambda: T + Z.T @ (A - frozen) @ Z, A)  # T, with its derivative
     return Part(A, scale[:, None] * Z, Z.T / scale)
 
 
@@ -56,36 +56,38 @@ def is_far_from_normal(A: Float[Array, "n n"], continuous: bool) -> Bool[Array, 
     return worst_cancellation(A) > _HARMLESS_CANCELLATION
 
 
-class _Turn(NamedTuple):
+class _Similarity(NamedTuple):
     T: Float[Array, "n n"]  # Z' A Z
     Z: Float[Array, "n n"]
     made: Bool[Array, ""]
 
 
-def _least_turn(A: Float[Array, "n n"], continuous: bool, plain: Bool[Array, ""]) -> _Turn:
-    """No turn if A is `plain` or near normal. Weakly coupled blocks are mixed as a last resort."""
+def _least_similarity(
+    A: Float[Array, "n n"], continuous: bool, plain: Bool[Array, ""]
+) -> _Similarity:
+    """The identity if A is `plain` or near normal. Mixing weak couplings is a last resort."""
     weak = jnp.array([_WEAK_COUPLING, 0], A.dtype)
 
-    def attempt(carry: tuple[_Turn, Array, Array]) -> tuple[_Turn, Array, Array]:
-        turn, _, tried = carry
-        far = is_far_from_normal(jnp.where(plain, 0, turn.T), continuous)
-        return redone(far, lambda: _schur_form(A, weak[tried]), turn), far, tried + 1
+    def attempt(carry: tuple[_Similarity, Array, Array]) -> tuple[_Similarity, Array, Array]:
+        found, _, tried = carry
+        far = is_far_from_normal(jnp.where(plain, 0, found.T), continuous)
+        return redone(far, lambda: _schur_form(A, weak[tried]), found), far, tried + 1
 
-    def unfinished(carry: tuple[_Turn, Array, Array]) -> Array:
+    def unfinished(carry: tuple[_Similarity, Array, Array]) -> Array:
         return in_any_member(carry[1]) & (carry[2] < len(weak))
 
-    none = _Turn(A, identity_like(A), jnp.array(False))
+    none = _Similarity(A, identity_like(A), jnp.array(False))
     return jax.lax.while_loop(unfinished, attempt, (none, jnp.array(True), jnp.array(0)))[0]
 
 
-def _schur_form(A: Float[Array, "n n"], weak: Float[Array, ""]) -> _Turn:
+def _schur_form(A: Float[Array, "n n"], weak: Float[Array, ""]) -> _Similarity:
     """LAPACK's triangle belongs to a matrix within round-off of A, whose clustered poles may lie
     elsewhere. What it leaves out is put back, so that the poles are those of A itself.
     """
     Z = schur_basis(A, weak)
     T = Z.T @ A @ Z
     left_out = _accurate_product(jnp.hstack([A, Z]), jnp.vstack([Z, -T]))
-    return _Turn(T + Z.T @ left_out, Z, jnp.array(True))
+    return _Similarity(T + Z.T @ left_out, Z, jnp.array(True))
 
 
 def _accurate_product(X: Float[Array, "a b"], Y: Float[Array, "b c"]) -> Float[Array, "a c"]:

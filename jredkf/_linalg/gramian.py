@@ -1,4 +1,4 @@
-"""Lyapunov equations solved for their square roots, which keep twice the decades."""
+"""Lyapunov equations solved for their square-root factors, which keep twice the decades."""
 
 import math
 from typing import NamedTuple
@@ -165,13 +165,13 @@ def reachable_subspaces(
     def drawn(rows: int) -> np.ndarray:
         return rng.normal(size=(rows, width)).astype(A.dtype)
 
-    turn = np.linalg.qr(drawn(width))[0]
+    rotation = np.linalg.qr(drawn(width))[0]
 
     def double(state: tuple) -> tuple:
         power, samples, count = state
         later = (power @ samples[0], *((Z.T @ power).T for Z in samples[1:]))
-        # Each stretch of the past needs a noise of its own, so no two turns are alike.
-        mix = jnp.roll(turn, count, axis=0)
+        # Each part of the past needs a noise of its own, so no two rotations are alike.
+        mix = jnp.roll(rotation, count, axis=0)
         return power @ power, [Z + Y @ mix for Z, Y in zip(samples, later, strict=True)], count + 1
 
     start = (A, [B @ drawn(B.shape[1]) for B in ports], jnp.zeros((), int))

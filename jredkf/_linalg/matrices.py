@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 
@@ -91,3 +92,12 @@ def times(M: Float[Array, "a b"], v: Float[Array, " b"]) -> Float[Array, " a"]:
 def take(rows: Array, index: Array, axis: int = 0) -> Array:
     """`rows[index]` for an index in range, without the code that would check it."""
     return jax.lax.dynamic_index_in_dim(rows, index, axis, False, allow_negative_indices=False)
+
+
+def zeros(shape: int | tuple[int, ...], like: Any) -> Any:
+    """In NumPy, so that making it compiles nothing. So is `identity`."""
+    return np.zeros(shape, like.dtype)
+
+
+def identity(size: int, like: Any) -> Any:
+    return np.eye(size, dtype=like.dtype)

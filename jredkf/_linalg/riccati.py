@@ -51,9 +51,9 @@ class Solution(NamedTuple):
 
 def solve_in_any_basis(equation: Riccati, continuous: bool) -> Solution:
     """`stabilising_solution` for a user's A, with the gain, which X may hold too coarsely."""
-    turned, _, W = in_good_basis(equation, continuous)
-    X = stabilising_solution(turned, continuous)
-    return Solution(symmetric(W.T @ X @ W), optimal_gain(turned, X, continuous) @ W)
+    transformed, _, W = in_good_basis(equation, continuous)
+    X = stabilising_solution(transformed, continuous)
+    return Solution(symmetric(W.T @ X @ W), optimal_gain(transformed, X, continuous) @ W)
 
 
 def in_good_basis(

@@ -92,16 +92,16 @@ def cost_units(
     speed = nonzero(jnp.sqrt(jnp.sum(abs(A * A.T)) / len(A))) if continuous else 1
     A, B = abs(A) / speed, abs(B) / speed
 
-    weight = spread(jnp.sqrt(abs(diag(Q)) / speed), lambda weight: weight @ A)
+    weight = propagate(jnp.sqrt(abs(diag(Q)) / speed), lambda weight: weight @ A)
     effort = jnp.sqrt(abs(diag(R)) / speed) + weight @ B
-    reach = spread(B @ _inverse(effort), lambda reach: A @ reach)
+    reach = propagate(B @ _inverse(effort), lambda reach: A @ reach)
     # A state with neither still has a cost, if it drives an unstable one.
     return power_of_two(completed(_between(reach, weight), A))
 
 
 def completed(sizes: Float[Array, " n"], A: Float[Array, "n n"]) -> Float[Array, " n"]:
     """Size the states that have no size by their couplings. One that is coupled to none stays 0."""
-    return spread(sizes, lambda known: _between(abs(A) @ known, _inverse(known) @ abs(A)))
+    return propagate(sizes, lambda known: _between(abs(A) @ known, _inverse(known) @ abs(A)))
 
 
 def _between(driven: Float[Array, " n"], effect: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -114,7 +114,7 @@ def _inverse(sizes: Float[Array, " n"]) -> Float[Array, " n"]:
     return (sizes > 0) / nonzero(sizes)
 
 
-def spread(sizes: Float[Array, " n"], from_neighbours: Callable[[Array], Array]) -> Array:
+def propagate(sizes: Float[Array, " n"], from_neighbours: Callable[[Array], Array]) -> Array:
     """Give each state whose size is zero one from its neighbours, as far as the couplings lead."""
 
     def pass_on(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -127,7 +127,7 @@ def spread(sizes: Float[Array, " n"], from_neighbours: Callable[[Array], Array])
 
 def upstream(A: Float[Array, "n n"], marked: Bool[Array, " n"]) -> Bool[Array, " n"]:
     """The marked states, and all that drive them, however indirectly."""
-    return spread(marked.astype(A.dtype), lambda found: jnp.sign(found @ abs(A))) > 0
+    return propagate(marked.astype(A.dtype), lambda found: jnp.sign(found @ abs(A))) > 0
 
 
 def blocks(drives: Bool[Array, "n n"]) -> Int[Array, " n"]:

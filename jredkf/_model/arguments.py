@@ -143,16 +143,15 @@ def as_symmetric(name: str, value: Any, size: int, dtype: np.dtype) -> Any:
 
 def _symmetrised(array: Any, size: int, xp: Any) -> Any:
     """The matrix, with NaN in each entry that is not symmetric to round-off."""
-    as_diag = diag if xp is jnp else np.diag
+    as_diag: Any = diag if xp is jnp else np.diag
     if array.ndim < 2:
         return as_diag(xp.broadcast_to(array, (size,)))
     fixed, eps = jax.lax.stop_gradient(array) if xp is jnp else array, epsilon(array)
     deviations = xp.sqrt(abs(as_diag(fixed)))
     slack = eps**0.5 * (deviations[:, None] * deviations + abs(fixed))
     slack += 2 * size * eps * xp.max(abs(fixed), initial=0)
-    return (array + array.T) * xp.where(abs(fixed - fixed.T) <= slack, 0.5, np.nan).astype(
-        array.dtype
-    )
+    half = xp.where(abs(fixed - fixed.T) <= slack, 0.5, np.nan)
+    return (array + array.T) * half.astype(array.dtype)
 
 
 @kernel("size")

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._linalg.matrices import diag, symmetric
-from .._runtime.tracing import identity
+from .._linalg.matrices import diag, identity, symmetric
 from .._runtime.transforms import choose
 from .discretize import over_steps
 from .statespace import StateSpace

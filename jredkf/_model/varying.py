@@ -15,11 +15,7 @@ from .._runtime.stream import chunk_length, map_rows
 from .._runtime.tracing import is_concrete, namespace, on_host, require
 from .._runtime.transforms import all_finite, nan_unless
 from .arguments import as_array, check_finite, check_shape, common_dtype
-from .checks import (
-    check_discrete,
-    check_model,
-    promoted,
-)
+from .checks import check_discrete, check_model, promoted
 from .names import by_name, named, names_of
 from .noise import UNSOUND, is_sound, noise_terms
 from .plant import INTERVAL, Changes, Plant

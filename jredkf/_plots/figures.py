@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from .._api.analysis import frequency_response
 from .._api.reduced import ReducedFilter
-from .._api.reduction import frequency_response
 from .._condense.sparse import project_for_response
 from .._condense.stand_in import as_given
 from .._model.arguments import unmasked
@@ -190,11 +190,11 @@ def plot_ensemble(
 ) -> Axes:
     """The mean squared error at each step, with two standard errors, for each filter."""
     ax, entries = axes_or_new(ax), []
-    errors, spreads = np.atleast_2d(ensemble.mse), 2 * np.atleast_2d(ensemble.mse_stderr)
+    errors, margins = np.atleast_2d(ensemble.mse), 2 * np.atleast_2d(ensemble.mse_stderr)
     names = labels_for(names, "filter", range(len(errors)))
-    for mse, spread, name in zip(errors, spreads, names, strict=True):
+    for mse, margin, name in zip(errors, margins, names, strict=True):
         (line,) = ax.semilogy(mse, linewidth=1)
-        band = _band(ax, np.arange(len(mse)), mse - spread, mse + spread, line.get_color())
+        band = _band(ax, np.arange(len(mse)), mse - margin, mse + margin, line.get_color())
         entries.append(((band, line), name))
     ax.set(xlabel="step", ylabel="mean squared error")
     legend(ax, entries)

@@ -1,11 +1,9 @@
 """Which states the inputs reach and the outputs see."""
 
-import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from .._linalg.coordinates import Part
@@ -16,16 +14,11 @@ from .._linalg.recurrence import System
 from .._linalg.spectrum import sorted_poles
 from .._linalg.transfer import probe_points, responses_differ
 from .._linalg.units import rescaled, state_scale, upstream
-from .._model.arguments import as_count, as_level
-from .._model.checks import check_model, check_proper
-from .._model.names import named, names_of
-from .._model.penalties import without_penalties
-from .._model.statespace import StateSpace, derived, restricted
+from .._model.statespace import StateSpace, restricted
 from .._runtime.kernel import kernel
 from .._runtime.records import record
-from .._runtime.tracing import is_concrete, require
 from .._runtime.transforms import all_finite, choose, nan_unless, no_derivative, redone
-from .parts import NO_SPLIT, Parts, driving_inputs, lasting_count, split, unstable_count
+from .parts import Parts, driving_inputs, split
 
 _CLIFF = 1e-5  # a smooth decay of singular values never drops this far in one step
 
@@ -81,68 +74,11 @@ def subspaces(
     return Subspaces(forward[0], backward[0]), Subspaces(forward[1], backward[1])
 
 
-def properties(
-    model: StateSpace,
-    *,
-    tol: float | None = None,
-    unstable: int | None = None,
-    margin: float | None = None,
-) -> Properties:
-    """Stability, controllability, observability, minimal order and poles.
-
-    A coupling below `tol`, relative to the equilibrated model, counts as absent. The default is
-    lowered until the states that it drops do not show in the response at any time scale.
-    """
-    check_model(model)
-    model = without_penalties(model)
-    found, _, separated = _analysed(model, tol, unstable, margin)
-    require(separated, NO_SPLIT)
-    if unstable is None and margin is None and is_concrete(found) and found.unstable_modes:
-        lasting = lasting_count(model)  # a slow mode is set apart for accuracy, but is stable
-        counts: Any = {"stable": np.bool_(not lasting), "unstable_modes": np.int_(lasting)}
-        found = dataclasses.replace(found, **counts)
-    return jax.tree.map(lambda x: x.item() if is_concrete(x) and not x.ndim else x, found)
-
-
-def minimal(
-    model: StateSpace,
-    order: int | None = None,
-    *,
-    tol: float | None = None,
-    unstable: int | None = None,
-    margin: float | None = None,
-) -> StateSpace:
-    """The same response from input to output, with the fewest states.
-
-    Noise and prior are projected onto the states that remain. Under a transform, pass the
-    minimal order as `order`. `tol` is as in `properties`.
-    """
-    found, whole, separated = _analysed(model, tol, unstable, margin)
-    check_proper(model)
-    require(separated, NO_SPLIT)
-    order = as_count("order", found.minimal_order if order is None else order, 0, model.n_states)
-    fits = separated & (found.minimal_order == order)
-    require(fits, f"The minimal order is {found.minimal_order}, not {order}.")
-    if order == model.n_states:
-        return named(nan_unless(fits, model), names_of(model))
-    return named(_leading(model, whole, fits, order), names_of(model).ports)
-
-
 @kernel("order")
-def _leading(model: StateSpace, whole: Part, fits: Bool[Array, ""], order: int) -> StateSpace:
+def leading_states(model: StateSpace, whole: Part, fits: Bool[Array, ""], order: int) -> StateSpace:
     (model,) = no_derivative("A minimal realisation has no derivative; use reduce.", model)
     part = Part(whole.A[:order, :order], whole.lift[:, :order], whole.project[:order])
     return nan_unless(fits, restricted(model, part))
-
-
-def _analysed(
-    model: StateSpace, tol: Any, unstable: Any, margin: Any
-) -> tuple[Properties, Part, Array]:
-    check_model(model)
-    tol = None if tol is None else as_level("tol", tol)
-    return _analyse(
-        derived(model, P0=None), tol, unstable_count(model, unstable, margin, quiet=True)
-    )
 
 
 class _Cut(NamedTuple):
@@ -155,7 +91,7 @@ class _Cut(NamedTuple):
 
 
 @kernel("unstable")
-def _analyse(
+def analyse(
     model: StateSpace, tol: Float[Array, ""] | None, unstable: int
 ) -> tuple[Properties, Part, Array]:
     poles, model = sorted_poles(model.A, model.dt == 0), jax.lax.stop_gradient(model)
@@ -226,7 +162,11 @@ def _connected(model: StateSpace) -> _Cut:
 def without_disconnected(model: StateSpace) -> StateSpace:
     """A known model, less the states that lie on no path from an input to an output."""
     part, order, _, _ = _connected(model)
-    return model if order == model.n_states else _leading(model, part, jnp.array(True), int(order))
+    return (
+        model
+        if order == model.n_states
+        else leading_states(model, part, jnp.array(True), int(order))
+    )
 
 
 def loses_response(model: StateSpace, part: Part, order: Int[Array, ""] | int) -> Bool[Array, ""]:

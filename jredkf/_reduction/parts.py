@@ -1,22 +1,19 @@
 """A model's states, equilibrated and divided into an unstable and a stable part."""
 
-import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._linalg.coordinates import Part, well_conditioned
 from .._linalg.covariance import covariance_factor
-from .._linalg.matrices import epsilon, identity_like, row_dots
-from .._linalg.spectrum import marginal_poles, separating_basis
-from .._model.arguments import as_count, as_level
+from .._linalg.matrices import identity_like, row_dots
+from .._linalg.spectrum import is_stable, separating_basis
 from .._model.noise import TOO_STIFF, noise_terms
-from .._model.statespace import StateSpace
+from .._model.statespace import StateSpace, derived, restricted
 from .._runtime.kernel import kernel
-from .._runtime.tracing import is_concrete
+from .._runtime.transforms import all_finite, nan_unless
 
 NO_SPLIT = (
     "The model's stable part could not be separated: it still holds a pole on or beyond the "
@@ -42,39 +39,6 @@ class Parts(NamedTuple):
         return Part(jax.scipy.linalg.block_diag(*A), jnp.hstack(lift), jnp.vstack(project))
 
 
-def unstable_count(
-    model: StateSpace, unstable: Any, margin: Any, traced: int = 0, quiet: bool = False
-) -> int:
-    """The caller's number of unstable modes, or else the poles' own.
-
-    A traced A has no poles to count, and `traced` is assumed.
-    """
-    margin = None if margin is None else as_level("margin", margin)
-    if unstable is not None:
-        return as_count("unstable", unstable, 0, model.n_states)
-    if not is_concrete(model.A):
-        return traced
-    found = marginal_poles(model.A, model.dt == 0, margin)
-    if found.stable and margin is None and not quiet:
-        warnings.warn(
-            f"The stable pole {found.stable[-1]:.14g} is so near the boundary, for "
-            f"{model.A.dtype}, that it counts as unstable. Pass a smaller margin= to count it "
-            f"as stable{', or use float64' * (model.A.dtype != np.float64)}.",
-            stacklevel=4,
-        )
-    return found.modes
-
-
-def lasting_count(model: StateSpace, pole_error: float = 0) -> int:
-    """The modes of a known model that never decay. `unstable_count` takes very slow ones too.
-
-    `pole_error` is how far sampling may have moved an integrator's pole.
-    """
-    # A model that comes sampled may have been stiff. This allows for 1e5 time constants a step.
-    slowest = max(pole_error, epsilon(model.A) ** 0.7) if model.dt else np.inf
-    return marginal_poles(model.A, model.dt == 0, None, slowest).modes
-
-
 def split(model: StateSpace, unstable: int, noisy: bool = False) -> Parts:
     """Set the `unstable` least stable modes apart.
 
@@ -84,8 +48,10 @@ def split(model: StateSpace, unstable: int, noisy: bool = False) -> Parts:
     continuous, drives = model.dt == 0, driving_inputs(model)
     if noisy:
         G, Q = jax.lax.stop_gradient((model.G, noise_terms(model)[0]))
-        spread = jnp.sqrt(abs(row_dots(G @ Q, G)))[:, None]
-        drives = jnp.hstack([drives, jnp.tile(spread, model.n_outputs)])  # a match for every sensor
+        deviations = jnp.sqrt(abs(row_dots(G @ Q, G)))[:, None]
+        drives = jnp.hstack(
+            [drives, jnp.tile(deviations, model.n_outputs)]
+        )  # a match for every sensor
     A, lift, project = well_conditioned(model.A, continuous, (drives, model.C))
     if 0 < unstable < model.n_states:
         T = separating_basis(A, unstable, continuous)
@@ -101,31 +67,25 @@ def driving_inputs(model: StateSpace) -> Float[Array, "n m"]:
 
 
 def equilibrium_gain(A: Float[Array, "n n"], continuous: bool = False) -> Float[Array, "n n"]:
-    """The matrix that takes a constant drive to the state at which it comes to rest."""
+    """The matrix that takes a constant drive to the equilibrium state."""
     return jnp.linalg.inv(-A if continuous else identity_like(A) - A)
 
 
-def check_order(order: int | None, unstable: int) -> None:
-    if order is not None and order < unstable:
-        raise ValueError(
-            f"order={order} is too low: the model has {unstable} unstable or marginal modes, "
-            f"which must all be kept. Ask for {unstable} or more. {TOO_STIFF}"
-        )
-
-
-def resting_state(model: StateSpace, u: Any, pole_error: float = 0) -> Float[np.ndarray, " n"]:
-    """The state of a known model at rest under `u`, the modes that never decay at zero."""
-    A, limit = np.asarray(model.A), np.finfo(model.A.dtype).eps ** (1 / 3)
-    # A plainly stable model, whose solve keeps two thirds of the digits, needs nothing compiled.
-    poles = np.linalg.eigvals(A)
-    if abs(poles).max() < 1 - limit if model.dt else poles.real.max() < 0:
-        decay = np.eye(len(A)) * (model.dt > 0) - A
-        if np.linalg.cond(decay, 1) * limit < 1:
-            return np.linalg.solve(decay, np.asarray(model.B) @ u)
-    return np.asarray(_resting_state(model, u, lasting_count(model, pole_error)))
+@kernel("unstable")
+def stable_equilibrium(
+    model: StateSpace, u: Float[Array, " m"], unstable: int
+) -> Float[Array, " n"]:
+    A, lift, project = split(model, unstable).stable
+    return lift @ (equilibrium_gain(A, model.dt == 0) @ (project @ (model.B @ u)))
 
 
 @kernel("unstable")
-def _resting_state(model: StateSpace, u: Float[Array, " m"], unstable: int) -> Float[Array, " n"]:
-    A, lift, project = split(model, unstable).stable
-    return lift @ (equilibrium_gain(A, model.dt == 0) @ (project @ (model.B @ u)))
+def stable_and_unstable(
+    model: StateSpace, unstable: int
+) -> tuple[tuple[StateSpace, StateSpace], Bool[Array, ""]]:
+    parts = split(model, unstable)
+    R = None if model.R is None else jnp.zeros_like(model.R)
+    silent = derived(model, D=jnp.zeros_like(model.D), R=R, S=jnp.zeros_like(model.S))
+    models = restricted(model, parts.stable), restricted(silent, parts.unstable)
+    separated = all_finite(models) & is_stable(parts.stable.A, model.dt == 0, 0.0)
+    return nan_unless(separated, models), separated

@@ -31,7 +31,7 @@ class Projection(NamedTuple):
     lift: Float[Array, "n r"]
     project: Float[Array, "r n"]
     inject: Float[Array, "r n"]
-    inject_at_rest: Float[Array, "r n"]  # makes s settle to `project` of the plant's rest
+    inject_static: Float[Array, "r n"]  # makes s settle to `project` of the plant's rest
     rest: Float[Array, "n n"]  # where a constant d leaves the plant's stable modes
     residualised: Bool[Array, ""]
 
@@ -63,21 +63,21 @@ def projection(
     """Keep the unstable part whole, and the stable part's `bases`."""
     (unstable, stable), (T, W, kept) = parts, bases
     M, idle = equilibrium_gain(stable.A, continuous), diag(~kept).astype(T.dtype)
-    at_rest = 0 if continuous else identity_like(idle)  # z = 1, or s = 0
+    static = 0 if continuous else identity_like(idle)  # z = 1, or s = 0
     WM = W @ M
     inverse = jnp.linalg.inv(jnp.where(residualise, WM @ T + idle, identity_like(idle)))
-    pull = jnp.where(residualise, inverse, at_rest * (1 - idle) - W @ stable.A @ T + idle)
+    pull = jnp.where(residualise, inverse, static * (1 - idle) - W @ stable.A @ T + idle)
     matched = pull @ WM
 
     def joined(rows: Array) -> Array:
         return jnp.vstack([unstable.project, rows @ stable.project])
 
     return Projection(
-        A=jax.scipy.linalg.block_diag(unstable.A, at_rest - pull),
+        A=jax.scipy.linalg.block_diag(unstable.A, static - pull),
         lift=jnp.hstack([unstable.lift, stable.lift @ jnp.where(residualise, M @ T @ inverse, T)]),
         project=joined(W),
         inject=joined(jnp.where(residualise, matched, W)),
-        inject_at_rest=joined(matched),
+        inject_static=joined(matched),
         rest=stable.lift @ M @ stable.project,
         residualised=jnp.asarray(residualise),
     )
@@ -109,6 +109,6 @@ def projected(model: StateSpace, via: Projection, keep_dc: bool = False) -> Stat
     (_, D, H), R, S = observed(model, via, model.C, keep_dc), model.R, model.S
     if model.Q is not None and R is not None:
         R, S = R + symmetric(H @ (model.Q @ H.T + 2 * S)), S + model.Q @ H.T
-    B = (via.inject_at_rest if keep_dc else via.inject) @ model.B
+    B = (via.inject_static if keep_dc else via.inject) @ model.B
     small = restricted(model, Part(via.A, via.lift, via.project))
     return derived(small, B=B, D=model.D + D, G=via.inject @ model.G, R=R, S=S)

@@ -91,7 +91,9 @@ def kernel(
             settings = tuple((key, arrays.pop(key)) for key in static if key in arrays)
             arrays = anonymous(arrays)
             if not is_outermost(arrays):
-                return jitted(())(settings, arrays)  # only the outermost jit may choose options
+                # Derivative rules run with the mesh set. Setting it always lets them share traces.
+                with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+                    return jitted(())(settings, arrays)  # only the outermost jit may choose options
             results = run_undisturbed(outermost, settings, arrays)
             return on_host(results) if to_host else results
 

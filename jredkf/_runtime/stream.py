@@ -42,10 +42,10 @@ def stream(
     rows, results = on_host(rows), _Results(total)
     firsts = range(-(-total % length) if odd_first else 0, total, length)
     for first in firsts[:: -1 if reverse else 1]:
-        span = range(max(first, 0), min(first + length, total))
-        chunk = jax.tree.map(partial(_cut, first=span.start, length=length), rows)
-        state, found = advance(state, chunk, len(span))
-        results.add(span, found)
+        places = range(max(first, 0), min(first + length, total))
+        chunk = jax.tree.map(partial(_cut, first=places.start, length=length), rows)
+        state, found = advance(state, chunk, len(places))
+        results.add(places, found)
     return state, results.joined()
 
 
@@ -107,17 +107,17 @@ class _Results:
         self.whole: Any = None
         self.waiting: tuple[range, Any] | None = None
 
-    def add(self, span: range, rows: Any) -> None:
+    def add(self, places: range, rows: Any) -> None:
         if self.waiting is None:
             self.whole = jax.tree.map(lambda a: _empty((self.total, *a.shape[1:]), a.dtype), rows)
         self.joined()
-        self.waiting = span, rows
+        self.waiting = places, rows
 
     def joined(self) -> Any:
         if self.waiting is not None:
-            span, rows = self.waiting
+            places, rows = self.waiting
             for whole, part in zip(*map(jax.tree.leaves, (self.whole, rows)), strict=True):
-                whole[span.start : span.stop] = np.asarray(part)[: len(span)]
+                whole[places.start : places.stop] = np.asarray(part)[: len(places)]
         return self.whole
 
 

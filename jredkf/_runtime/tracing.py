@@ -58,14 +58,6 @@ def namespace(*trees: Any) -> Any:
     return np if is_concrete(trees) else jnp
 
 
-def zeros(shape: int | tuple[int, ...], like: Any) -> Any:
-    return np.zeros(shape, like.dtype)
-
-
-def identity(size: int, like: Any) -> Any:
-    return np.eye(size, dtype=like.dtype)
-
-
 def require(holds: Any, message: str) -> None:
     """Raise on a known failure. Under a transform the kernel's NaN must speak instead."""
     if is_concrete(holds) and not holds:

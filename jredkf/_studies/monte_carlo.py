@@ -11,12 +11,9 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from .._api.prepare import plant_of
 from .._api.reduced import ReducedFilter, check_pair, plant_and_design
 from .._design.filter import Design
+from .._linalg.matrices import zeros
 from .._model.arguments import as_count, as_levels
-from .._model.checks import (
-    as_inputs,
-    check_proper,
-    promoted,
-)
+from .._model.checks import as_inputs, check_proper, promoted
 from .._model.names import Names, by_name, names_of
 from .._model.plant import Plant
 from .._model.sparse import SparseStateSpace
@@ -24,7 +21,7 @@ from .._model.statespace import StateSpace
 from .._runtime.functions import snapshot
 from .._runtime.kernel import kernel
 from .._runtime.records import record
-from .._runtime.tracing import is_concrete, require, zeros
+from .._runtime.tracing import is_concrete, require
 from .._runtime.transforms import all_finite
 from .runs import Moments, Run, Simulator, Study, batchable, on_every_device, run_batch
 

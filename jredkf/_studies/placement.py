@@ -20,9 +20,9 @@ from .._linalg.sparse_lu import Factors
 from .._model.arguments import as_count, as_levels
 from .._model.checks import check_model, check_sampled
 from .._model.names import by_name, names_of, numbered
+from .._model.poles import unstable_count
 from .._model.sparse import Sparse, SparseStateSpace, as_rows
 from .._model.statespace import StateSpace, derived
-from .._reduction.parts import unstable_count
 from .._runtime.kernel import kernel, one_thread
 from .._runtime.terminal import Progress, aligned, reporting
 from .._runtime.tracing import is_outermost, on_host

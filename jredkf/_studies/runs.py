@@ -277,8 +277,8 @@ def run_batch(
         return merged, _flattened(kept)
 
     whole = PartitionSpec()
-    spread = jax.shard_map(on_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
-    return spread(study, plant, key, first, runs)
+    sharded = jax.shard_map(on_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
+    return sharded(study, plant, key, first, runs)
 
 
 def _flattened(kept: Run | None) -> Run | None:

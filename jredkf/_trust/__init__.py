@@ -1,1 +1,1 @@
-"""Setting a model against a measured log: its real misses, wild readings and wider bars."""
+"""Setting a model against a measured log: its real misses, outliers and wider bars."""

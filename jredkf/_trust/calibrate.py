@@ -22,8 +22,8 @@ from .._api.unknown_start import with_finite_prior
 from .._design.filter import exact_design
 from .._model.names import log_by_name
 from .._model.plant import INTERVAL, Plant, Readout
+from .._model.poles import unstable_count
 from .._model.varying import parts_of, typical_model
-from .._reduction.parts import unstable_count
 from .._runtime.terminal import Progress
 from .misfit import ONE_SENSOR, calibration
 from .residuals import Passes

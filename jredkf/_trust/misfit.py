@@ -55,8 +55,10 @@ class _Settled:
         read = share > 0
         C, R, S = C[read], R[read][:, read], G @ S[:, read]
         # Traces of noise, far below any effect on the spectra, make every model regular.
-        spread = np.diag(C @ last_cov @ C.T + R)
-        R = R + np.diag(np.diag(R) * (1 / share[read] - 1) + 1e-9 * np.where(spread > 0, spread, 1))
+        variance = np.diag(C @ last_cov @ C.T + R)
+        R = R + np.diag(
+            np.diag(R) * (1 / share[read] - 1) + 1e-9 * np.where(variance > 0, variance, 1)
+        )
         Q = G @ Q @ G.T + 1e-12 * last_cov
         solved = np.linalg.solve(R, np.hstack([C, S.T]))
         flow: Any = (

@@ -1,4 +1,4 @@
-"""Wild readings: a short run that leaves the filter's prediction, and then comes back to it.
+"""Outliers: a short run that leaves the filter's prediction, and then comes back to it.
 
 A spike misleads the filter about the readings after it. So suspects are hidden, the log is
 filtered again, and each is judged by a prediction that it had no part in.
@@ -30,38 +30,38 @@ Places = tuple[Int[np.ndarray, " k"], int]  # of one sensor's readings in the lo
 def find_outliers(
     model: Any, y: Any, u: Any = None, *, threshold: float = THRESHOLD, longest: int = LONGEST_RUN
 ) -> Mask:
-    """True at each wild reading, in the shape of `y`. To set them aside, make them NaN.
+    """True at each outlier, in the shape of `y`. To set them aside, make them NaN.
 
     Args:
-        threshold: How far a wild reading lies from its prediction: in the model's deviations or,
+        threshold: How far an outlier lies from its prediction: in the model's deviations or,
             where the model fits worse than it says, in those of the readings around.
-        longest: The most wild readings in a row. What lasts longer is taken to be real.
+        longest: The most outliers in a row. What lasts longer is taken to be real.
     """
     threshold, longest = as_level("threshold", threshold), as_count("longest", longest, 1)
     if not threshold:
         raise ValueError("threshold must be greater than zero.")
-    found = wild_readings(Passes(*prepare(model, y, u, NO_TARGETS)), threshold, longest)
+    found = outliers_in(Passes(*prepare(model, y, u, NO_TARGETS)), threshold, longest)
     places = column_places("y", y, names_of(model).sensors)
     if places is None:
         return found[:, 0] if np.ndim(y) == 1 else found
-    wild = np.zeros(y.shape, bool)
-    wild[:, places] = found
-    return wild
+    outliers = np.zeros(y.shape, bool)
+    outliers[:, places] = found
+    return outliers
 
 
-def wild_readings(passes: Passes, threshold: float = THRESHOLD, longest: int = LONGEST_RUN) -> Mask:
+def outliers_in(passes: Passes, threshold: float = THRESHOLD, longest: int = LONGEST_RUN) -> Mask:
     suspects = _first_suspects(passes, threshold, longest)
-    wild = _settled(passes, suspects, np.zeros_like(suspects), threshold, longest)
-    believed = _believed(passes, wild, threshold, longest)
-    return _settled(passes, suspects, believed, threshold, longest) if believed.any() else wild
+    outliers = _settled(passes, suspects, np.zeros_like(suspects), threshold, longest)
+    believed = _believed(passes, outliers, threshold, longest)
+    return _settled(passes, suspects, believed, threshold, longest) if believed.any() else outliers
 
 
 def _settled(passes: Passes, hidden: Mask, left_out: Mask, threshold: float, longest: int) -> Mask:
-    """From the first suspects, until the verdicts stay the same. Those `left_out` count as wild."""
+    """From the first suspects, until the verdicts stay the same. Those `left_out` are outliers."""
     y, hidden = passes.y, hidden | left_out
     real = np.zeros_like(hidden)
     for count in range(_MOST_PASSES):
-        found, (suspects, wild, far) = passes.without(hidden), np.zeros((3, *y.shape), bool)
+        found, (suspects, outliers, far) = passes.without(hidden), np.zeros((3, *y.shape), bool)
         miss, deviation = y - found.predicted_sensor_mean, _deviations(y, found)
         for rows, sensor in _readings(y):
             own = deviation[rows, sensor]
@@ -71,13 +71,13 @@ def _settled(passes: Passes, hidden: Mask, left_out: Mask, threshold: float, lon
             for burst in np.split(rows, np.flatnonzero(own[1:] > _VAGUE * own[:-1]) + 1):
                 at = burst, sensor
                 if far[at].any():
-                    suspects[at], wild[at], real[at] = _judged(
+                    suspects[at], outliers[at], real[at] = _judged(
                         y[at], miss[at], far[at], hidden[at], real[at], longest
                     )
         if np.array_equal(suspects | left_out, hidden):
             break
         hidden = suspects | left_out
-    return wild | left_out
+    return outliers | left_out
 
 
 def _first_suspects(passes: Passes, threshold: float, longest: int) -> Mask:
@@ -114,13 +114,13 @@ def _first_suspects(passes: Passes, threshold: float, longest: int) -> Mask:
     return hidden if size is first else beyond(threshold)
 
 
-def _believed(passes: Passes, wild: Mask, threshold: float, longest: int) -> Mask:
-    """Wild readings at the start or after a long gap, where a vague prediction takes in anything.
+def _believed(passes: Passes, outliers: Mask, threshold: float, longest: int) -> Mask:
+    """Outliers at the start or after a long gap, where a vague prediction takes in anything.
 
-    The true readings after them then look like a jump, or like a run of wild ones. So the first
-    readings are blamed instead, if that leaves no jump and fewer wild ones.
+    The true readings after them then look like a jump, or like a run of outliers. So the first
+    readings are blamed instead, if that leaves no jump and fewer outliers.
     """
-    y, found = passes.y, passes.without(wild)
+    y, found = passes.y, passes.without(outliers)
     deviation, limits, bursts = _deviations(y, found), np.zeros(y.shape[1]), []
     for rows, sensor in _readings(y):
         own = deviation[rows, sensor]
@@ -136,20 +136,20 @@ def _believed(passes: Passes, wild: Mask, threshold: float, longest: int) -> Mas
         far = (miss > limits * _deviations(y, found)) & ~tried
         left, longer = [], best.copy()
         for at, fewest in doubted:
-            jumps = (far[at] & ~wild[at])[: longest + 1].any()
-            if not jumps and wild[at].sum() < fewest:
+            jumps = (far[at] & ~outliers[at])[: longest + 1].any()
+            if not jumps and outliers[at].sum() < fewest:
                 best[at] = longer[at] = tried[at]
-                fewest = wild[at].sum()
+                fewest = outliers[at].sum()
             k = far[at].argmax()
             sudden = abs(y[at][k] - y[at][k - 1]) > miss[at][k] / 2
-            if (sudden or wild[at][k]) and 0 < k < min(fewest, len(at[0]) / 2):
+            if (sudden or outliers[at][k]) and 0 < k < min(fewest, len(at[0]) / 2):
                 longer[at] = np.arange(len(at[0])) < k
                 left.append((at, fewest))
         if not left:
             break
         doubted, tried = left, longer
-        wild = _settled(passes, tried, tried, threshold, longest)
-        found = passes.without(wild)
+        outliers = _settled(passes, tried, tried, threshold, longest)
+        found = passes.without(outliers)
     return best
 
 
@@ -189,13 +189,13 @@ def _runs(marks: Marks) -> Int[np.ndarray, "runs 2"]:
 def _judged(
     y: Series, miss: Series, far: Marks, hidden: Marks, real: Marks, longest: int
 ) -> tuple[Marks, Marks, Marks]:
-    """The readings to hide next, those known to be wild, and those known to be real."""
-    suspects, wild, real = np.zeros_like(far), np.zeros_like(far), real.copy()
+    """The readings to hide next, those known to be outliers, and those known to be real."""
+    suspects, outliers, real = np.zeros_like(far), np.zeros_like(far), real.copy()
     for first, end in _runs(far):
         back = _jump_back(y, miss, first, end, longest)
         if back and hidden[first:back].all() and not real[max(first - 1, 0) : back].any():
-            suspects[first:back] = wild[first:back] = True
-        first += np.append(wild[first:end], False).argmin()
+            suspects[first:back] = outliers[first:back] = True
+        first += np.append(outliers[first:end], False).argmin()
         if first == end:
             continue
         run = slice(first, min(end, first + longest + 1))
@@ -210,15 +210,15 @@ def _judged(
         elif end - first > longest or not _comes_back(y, miss, end):
             real[first:end] = True
         else:
-            suspects[run] = wild[run] = True
-    return suspects & ~real, wild, real
+            suspects[run] = outliers[run] = True
+    return suspects & ~real, outliers, real
 
 
 def _jump_back(y: Series, miss: Series, first: int, end: int, longest: int) -> int | None:
     """Where readings that left at `first` return at a stroke, if they soon do.
 
     That need not be the `end` of the far ones. While readings are hidden, the prediction grows
-    vague or drifts off, so that the last wild ones look near, or the next good ones far.
+    vague or drifts off, so that the last outliers look near, or the next good ones far.
     """
     near = abs(miss[first : first + 2 * longest]) <= abs(miss[first]) / 2
     back = first + int(np.append(near, True).argmax())

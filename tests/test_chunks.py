@@ -1,4 +1,4 @@
-"""A known log runs in pieces: its length compiles nothing, and changes no answer."""
+"""A known log runs in chunks: its length compiles nothing, and changes no answer."""
 
 import contextlib
 
@@ -12,9 +12,8 @@ from oracles import plain_recursion
 from plants import random_plant
 
 import jredkf as jk
-from jredkf._kalman import piecewise
-from jredkf._runtime.draws import normal_rows
-from jredkf._runtime.pieces import scan_pieces, sweep_pieces
+from jredkf._api import shell
+from jredkf._runtime.stream import stream
 
 KEY, MODEL = jax.random.key(0), jk.StateSpace(**random_plant(0))
 RNG = np.random.default_rng(0)
@@ -38,19 +37,18 @@ def compilations():
 
 
 @given(st.integers(1, 40), st.integers(1, 9), st.booleans())
-def test_sums_in_pieces_equal_the_whole_sums(total, length, odd_first):
+def test_sums_in_chunks_equal_the_whole_sums(total, length, odd_first):
     x = np.arange(1.0, total + 1)
 
-    def advance(before, piece, steps):
-        assert len(piece) == length
-        return before + piece[:steps].sum(), before + piece.cumsum()
+    def advance(before, chunk, steps):
+        assert len(chunk) == length
+        return before + chunk[:steps].sum(), before + chunk.cumsum()
 
-    def sweep(before, after, piece, steps):
-        later = after + piece[:steps].sum() - piece.cumsum()
-        return before + piece.sum(), after + piece[:steps].sum(), (before + piece.cumsum(), later)
+    def back(after, chunk, steps):
+        return after + chunk[:steps].sum(), after + chunk[:steps].sum() - chunk.cumsum()
 
-    assert_array_equal(scan_pieces(advance, 0, x, length, odd_first)[1], x.cumsum())
-    assert_array_equal(sweep_pieces(sweep, 0, 0, x, length), (x.cumsum(), x.sum() - x.cumsum()))
+    assert_array_equal(stream(advance, 0, x, length, odd_first=odd_first)[1], x.cumsum())
+    assert_array_equal(stream(back, 0, x, length, reverse=True)[1], x.sum() - x.cumsum())
 
 
 def test_another_length_compiles_nothing():
@@ -71,21 +69,20 @@ def test_another_length_compiles_nothing():
     with compilations() as names:
         everything(300)
         assert names
-        jk.kalman_smoother(MODEL, Y[:8800], U[:8800])  # settled stretches have code of their own
         names.clear()
         for steps in (2, 77, 17_000):
             everything(steps)
     assert not names
 
 
-def test_a_log_of_several_pieces_is_filtered_as_by_the_textbook():
+def test_a_log_of_several_chunks_is_filtered_as_by_the_textbook():
     found, plain = jk.kalman_filter(MODEL, Y, U), plain_recursion(MODEL, Y, U)
     for name in ("mean", "var", "innovation", "log_likelihood"):
         assert_allclose(getattr(found, name), getattr(plain, name), atol=1e-10)
 
 
 def test_a_few_steps_of_a_large_model_are_taken_singly(monkeypatch):
-    monkeypatch.setattr(piecewise, "MANY_STATES", 1)
+    monkeypatch.setattr(shell, "_MANY_STATES", 1)
     found, plain = jk.kalman_filter(MODEL, Y[:5], U[:5]), plain_recursion(MODEL, Y[:5], U[:5])
     assert_allclose(found.mean, plain.mean)
     assert_allclose(found.log_likelihood, plain.log_likelihood)
@@ -110,9 +107,8 @@ def test_an_overflow_after_the_end_of_the_log_does_not_reach_the_smoother():
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("key", [KEY, jax.random.PRNGKey(7)])
-def test_rows_drawn_alone_are_those_of_the_whole_array(key, dtype):
-    rows = np.array([0, 5, 999], np.uint32)
-    found = jax.jit(normal_rows, static_argnums=(2, 3))(key, rows, 3, dtype)
-    whole = jax.random.normal(key, (1000, 3), dtype)
-    assert found.dtype == dtype
-    assert_allclose(found, whole[rows], rtol=8 * np.finfo(dtype).eps)
+def test_a_longer_run_begins_as_the_shorter_one(key, dtype):
+    model = jax.tree.map(lambda x: x.astype(dtype), MODEL)
+    short, long = (jk.simulate(key, model, steps, U[:steps].astype(dtype)) for steps in (9, 9000))
+    assert short.y.dtype == dtype
+    assert_allclose(short.y, long.y[:9], atol=100 * np.finfo(dtype).eps)

@@ -1,0 +1,130 @@
+"""Every linear kind of model goes through every operation that makes sense for it."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose
+from plants import second_difference
+
+import jredkf as jk
+
+N, T, RNG = 12, 400, np.random.default_rng(0)
+A, CELL = second_difference(N) / 30, np.eye(N)
+FIELDS = dict(B=CELL[:, :1], C=CELL[[2, 8]], G=CELL[:, [4, 9]], Q=1.0, R=0.01, dt=0)
+TIMES, U = np.cumsum(RNG.uniform(0.1, 0.5, T)), np.sin(np.c_[:T] / 20)
+GAINS = RNG.uniform(0.5, 2, (T, 1, 1))
+
+
+def varying(**changes):
+    model = jk.discretize(jk.StateSpace(A, **FIELDS | changes), 0.3)
+    return jk.TimeVarying(model, C=GAINS * model.C, R=model.R / GAINS)
+
+
+def uneven(times=TIMES, **changes):
+    return jk.sample_at(jk.StateSpace(A, **FIELDS | changes), times)
+
+
+def sparse(**changes):
+    return jk.discretize(jk.SparseStateSpace(sp.csr_array(A), **FIELDS | changes), 0.3)
+
+
+def sparse_uneven(**changes):
+    return jk.sample_at(jk.SparseStateSpace(sp.csr_array(A), **FIELDS | changes), TIMES)
+
+
+each_kind = pytest.mark.parametrize("kind", [varying, uneven, sparse, sparse_uneven])
+
+
+def readings(kind):
+    return np.array(jk.simulate(jax.random.key(0), kind(), T, U).y)
+
+
+def assert_same(found, expected, rows=slice(None), tol=1e-8):
+    assert_allclose(found.mean, expected.mean[rows], atol=tol)
+    assert_allclose(found.var, expected.var[rows], atol=tol)
+
+
+@each_kind
+def test_a_simulated_log_has_the_stated_errors_and_a_stored_model_filters_alike(kind, tmp_path):
+    x, y = jk.simulate(jax.random.key(0), kind(), T, U)
+    found = jk.kalman_filter(kind(), y, U)
+    assert np.mean((found.mean - x) ** 2 / found.var) == pytest.approx(1, abs=0.25)
+    jk.save(tmp_path / "model.npz", kind())
+    assert_same(jk.kalman_filter(jk.load(tmp_path / "model.npz"), y, U), found, tol=0)
+
+
+def test_a_sparse_model_at_uneven_times_is_smoothed_as_the_dense_one():
+    y = readings(uneven)
+    assert_same(*(jk.kalman_smoother(kind(), y, U) for kind in (sparse_uneven, uneven)), tol=1e-4)
+
+
+@each_kind
+def test_live_use_gives_the_rows_of_the_batch(kind):
+    model, y = kind(), readings(kind)
+    whole, state = jk.kalman_filter(model, y, U), jk.initial_state(model)
+    for rows in (slice(0, 70), slice(70, 71), slice(71, 200)):
+        state, found = jk.filter_chunk(model, state, y[rows], U[rows])
+        assert_same(found, whole, rows)
+    ahead = jk.forecast(model, state, 5, U[200:205])
+    y[200:] = np.nan
+    assert_same(ahead, jk.kalman_filter(model, y, U), slice(200, 205))
+
+
+def test_live_use_takes_times_as_they_come_and_gates_an_outlier():
+    y, state = readings(uneven), jk.initial_state(uneven(TIMES[:2]))
+    y[20, 0] = np.nan
+    whole = jk.kalman_filter(uneven(), y, U)
+    y[20, 0] = 1e3
+    for k in range(25):
+        model = uneven(TIMES[max(k - 1, 0) :][:2])
+        state, found = jk.filter_step(model, state, y[k], U[k], gate=8)
+        assert_same(found, whole, k)
+    assert state.set_aside.tolist() == [1, 0]
+
+
+def test_a_state_of_another_kind_of_model_is_refused():
+    y = readings(sparse)
+    with pytest.raises(ValueError, match="another filter"):
+        jk.filter_chunk(uneven(), jk.initial_state(varying()), y[:9], U[:9])
+    with pytest.raises(ValueError, match="another filter"):
+        jk.filter_chunk(sparse(C=CELL[[1, 5]]), jk.initial_state(sparse()), y[:9], U[:9])
+
+
+@pytest.mark.parametrize("kind", [varying, sparse_uneven])
+def test_tuning_beats_the_true_levels_and_returns_a_model_of_that_likelihood(kind):
+    y = readings(kind)
+    tuned = jk.tune(kind(Q=20.0, R=0.1), y, U)
+    assert 0 <= tuned.log_likelihood - jk.log_likelihood(kind(), y, U) < 7
+    assert_allclose(jk.log_likelihood(tuned.model, y, U), tuned.log_likelihood, atol=0.01)
+
+
+@pytest.mark.parametrize("kind", [varying, uneven, sparse_uneven])
+def test_calibration_mends_the_bars_of_an_overconfident_model(kind, tmp_path):
+    x, y = jk.simulate(jax.random.key(0), kind(), T, U)
+    model, truth = kind(Q=0.05), np.asarray(x)[:, [5]]
+    filt = jk.calibrate(model, y, U, targets=[5])
+    own, found = jk.kalman_filter(model, y, U, targets=[5]), jk.estimate(filt, y, U)
+    assert_allclose(found.mean, own.mean, atol=1e-4)
+    assert np.mean((own.mean - truth) ** 2 / own.var) > 8
+    assert 0.3 < np.mean((found.mean - truth) ** 2 / found.var) < 2
+    jk.save(tmp_path / "filter.npz", filt)
+    assert_same(jk.estimate(jk.load(tmp_path / "filter.npz"), y, U), found, tol=0)
+    assert_same(jk.filter_chunk(filt, jk.initial_state(filt), y[:9], U[:9])[1], found, slice(9))
+    with pytest.raises(ValueError, match="never settles"):
+        jk.export_filter(filt, tmp_path / "filter.c")
+
+
+def test_without_the_exact_start_the_bars_are_the_small_filters_true_error():
+    model = jk.discretize(jk.StateSpace(A, **FIELDS | {"P0": 25.0}), 0.3)
+    filt, keys = (
+        jk.reduced_filter(model, 3, targets=[5, 11]),
+        jax.random.split(jax.random.key(0), 4000),
+    )
+    x, y = jax.vmap(lambda key: jk.simulate(key, model, 120, 0 * U[:120]))(keys)
+    small = jax.vmap(lambda y: jk.estimate(filt, y, 0 * U[:120], exact_start=False))(y)
+    exact, table = jk.estimate(filt, y[0], 0 * U[:120]), np.array([0, 1, 2, 4, 8, 64])
+    mse = np.mean((small.mean - x[..., [5, 11]]) ** 2, axis=0)
+    assert_allclose(small.var[0][table], mse[table], rtol=0.1)
+    assert (small.var[0, 2] > 1.05 * exact.var[2]).any()
+    assert_allclose(small.mean[0, -10:], exact.mean[-10:], atol=1e-9)
