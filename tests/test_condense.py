@@ -11,7 +11,7 @@ from oracles import matrices, plain_recursion, response, seeds, steady_error
 from plants import in_units, rod, sampled, second_difference, structure
 
 import jredkf as jk
-from jredkf._api import filters
+from jredkf._api import filters, prepare
 from jredkf._condense import dense
 from jredkf._reduction.balanced import balanced_at_low_rank
 from jredkf._studies import monte_carlo
@@ -137,17 +137,17 @@ def recorded_calls(monkeypatch, module, name):
 def test_targets_of_a_large_model_are_those_of_its_full_filter_and_smoother(monkeypatch):
     model = jk.StateSpace(**ROD)
     y, u = log_of(model, 120)
-    for run, core in ((jk.kalman_filter, "filter_states"), (jk.kalman_smoother, "smooth_states")):
+    for run, core in ((jk.kalman_filter, "filter_results"), (jk.kalman_smoother, "run_smoother")):
         calls = recorded_calls(monkeypatch, filters, core)
         found, full = run(model, y, u, targets=TARGETS), run(model, y, u)
-        assert calls[0][0].n_states < N / 2 and calls[1][0].n_states == N
+        assert calls[0][0].model.n_states < N / 2 and calls[1][0].model.n_states == N
         assert_allclose(found.mean, np.asarray(full.mean)[:, TARGETS], atol=1e-8)
         assert_allclose(found.var, np.asarray(full.var)[:, TARGETS], rtol=1e-7)
 
 
 def never_condense(monkeypatch):
     monkeypatch.setattr(dense, "low_rank_width", lambda *_: 0)
-    monkeypatch.setattr(dense, "may_shrink", lambda *_: False)
+    monkeypatch.setattr(prepare, "is_worth_condensing", lambda *_: False)
 
 
 @pytest.mark.parametrize(
@@ -192,7 +192,7 @@ def test_a_condensed_ensemble_has_the_same_runs(name, monkeypatch):
     quick = runs()
     never_condense(monkeypatch)
     full = runs()
-    assert len(calls[0][1].prior_root) < N / 2 and len(calls[1][1].prior_root) == N
+    assert len(calls[0][1].prior_factor) < N / 2 and len(calls[1][1].prior_factor) == N
     assert_allclose((quick.truth - full.truth) / full.var**0.5, 0, atol=1e-6)
     assert_allclose((quick.y - full.y) / np.diag(matrices(model).R) ** 0.5, 0, atol=1e-6)
 

@@ -63,7 +63,7 @@ def test_the_textbook_is_gaussian_conditioning(seed):
     assert_same(filtered, plain_recursion(model, y, U[:9]))
     for k in range(9):
         for found, upto in ((filtered, k + 1), (smoothed, 9)):
-            mean, cov = joint.given(k, upto)
+            mean, cov = joint.state(k, upto)
             assert_allclose(found.mean[k], mean, atol=1e-9)
             assert_allclose(found.cov[k], cov, atol=1e-9)
 

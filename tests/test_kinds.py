@@ -1,7 +1,10 @@
 """Every linear kind of model goes through every operation that makes sense for it."""
 
+from pathlib import Path
+
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
@@ -11,7 +14,7 @@ import jredkf as jk
 
 N, T, RNG = 12, 400, np.random.default_rng(0)
 A, CELL = second_difference(N) / 30, np.eye(N)
-FIELDS = dict(B=CELL[:, :1], C=CELL[[2, 8]], G=CELL[:, [4, 9]], Q=1.0, R=0.01, dt=0)
+FIELDS = {"B": CELL[:, :1], "C": CELL[[2, 8]], "G": CELL[:, [4, 9]], "Q": 1.0, "R": 0.01, "dt": 0}
 TIMES, U = np.cumsum(RNG.uniform(0.1, 0.5, T)), np.sin(np.c_[:T] / 20)
 GAINS = RNG.uniform(0.5, 2, (T, 1, 1))
 
@@ -128,3 +131,22 @@ def test_without_the_exact_start_the_bars_are_the_small_filters_true_error():
     assert_allclose(small.var[0][table], mse[table], rtol=0.1)
     assert (small.var[0, 2] > 1.05 * exact.var[2]).any()
     assert_allclose(small.mean[0, -10:], exact.mean[-10:], atol=1e-9)
+
+
+def test_files_of_format_3_still_open():
+    """They are `sparse_uneven()`, and a filter for `uneven()` with its variances doubled."""
+    formats, y = Path(__file__).with_name("formats"), np.cos(np.c_[:T] / [7, 9])
+    expected = jk.kalman_filter(uneven(), y, U, targets=[5])
+    model, filt = (jk.load(formats / f"{name}-3.npz") for name in ("sparse-uneven", "filter"))
+    assert_same(jk.kalman_filter(model, y, U, targets=[5]), expected, tol=1e-4)
+    found = jk.estimate(filt, y, U)
+    assert_allclose([found.mean, found.var], [expected.mean, 2 * expected.var], atol=1e-8)
+
+
+@pytest.mark.parametrize("kind", [varying, uneven])
+def test_names_survive_a_jit(kind):
+    model = kind(sensor_names=["a", "b"], input_names=["heat"])
+    y = readings(kind)
+    model = jax.jit(lambda model: model)(model)
+    frame = pd.DataFrame({"b": y[:, 1], "heat": U[:, 0], "a": y[:, 0]})
+    assert_allclose(jk.log_likelihood(model, frame, frame), jk.log_likelihood(kind(), y, U))

@@ -1,5 +1,3 @@
-import dataclasses
-
 import jax
 import numpy as np
 import pytest
@@ -116,8 +114,7 @@ def test_bias_is_what_a_noise_free_run_shows():
     x, y = run(model.replace(Q=0, R=0, P0=0), KELVIN)
     filt = jk.reduced_filter(model.replace(P0=0), 2, u=KELVIN)  # steady gains from the start
     bias = jk.filter_error(model, filt, KELVIN).mse - jk.filter_error(model, filt).mse
-    small = dataclasses.replace(filt, _exact=None)  # the exact start has no bias
-    error = jk.estimate(small, y, KELVIN).mean - x
+    error = jk.estimate(filt, y, KELVIN, exact_start=False).mean - x  # which would have no bias
     assert_allclose(bias, np.sum(error**2) / STEPS, rtol=1e-8)
 
 

@@ -21,7 +21,7 @@ from .._model.noise import NO_PRIOR
 from .._model.plant import INTERVAL, Changes, Plant, Readout, Rows
 from .._model.statespace import StateSpace, diffuse_states
 from .._model.varying import parts_of
-from .._runtime.kernel import kernel
+from .._runtime.kernel import kernel, precise
 from .._runtime.records import record, static
 from .._runtime.tracing import is_concrete, namespace, on_device, on_host, require
 from .filters import FilterResult, filter_result
@@ -172,6 +172,7 @@ def _result(
     return state, Estimate(**on_device(found))
 
 
+@precise
 def _with_changes(rows: Rows, changes: Changes, state: FilterState) -> Rows:
     """The rows with their own part of a model's changes.
 

@@ -14,7 +14,7 @@ from .._kalman.covariances import variance_floor
 from .._kalman.run import Chunk, Filter, Results, prior_belief
 from .._kalman.steady import SteadyState, observer
 from .._kalman.step import Belief
-from .._linalg.matrices import diag, epsilon, row_dots
+from .._linalg.matrices import diag, epsilon, row_dots, rows_from, with_rows
 from .._linalg.recurrence import System
 from .._model.noise import noise_terms, stationary_covariance, with_noise_on_states
 from .._model.plant import Changes, Plant, Readout, Rows
@@ -136,8 +136,7 @@ def advance(filters: Filters, state: State, chunk: Chunk) -> tuple[State, Result
 
     state = state._replace(small=small)
     if filters.exact is not None:
-        early = chunk.cut(0, min(len(steps), LONGEST), chunk.count)
-        state, found = _with_exact_start(filters, state, early, steps[:LONGEST], found)
+        state, found = _with_exact_start(filters, state, chunk, steps[:LONGEST], found)
     if filters.widening is not None:
         found["var"] = filters.widening(found["var"])
     return state, found
@@ -147,21 +146,29 @@ def _with_exact_start(
     filters: Filters, state: State, chunk: Chunk, steps: Int[Array, " T"], small: Results
 ) -> tuple[State, Results]:
     """The exact filter's results in place of the `small` one's, while the start lasts."""
-    counted = jnp.arange(len(steps)) < chunk.count
-    readings = (chunk.seen.sum(axis=1) * counted).astype(state.readings.dtype)
+    exact, total = filters.exact, len(steps)
+    assert exact is not None
+    counted = jnp.arange(total) < chunk.count
+    readings = (chunk.seen[:total].sum(axis=1) * counted).astype(state.readings.dtype)
     before = state.readings + jnp.cumsum(readings) - readings
-    wanted = (before < filters.exact_readings) & (steps < LONGEST) & counted
+    wanted = ((before < filters.exact_readings) & (steps < LONGEST) & counted).sum()
+    last, length = in_any_member(wanted), min(total, exact.short)
 
-    def replaced() -> tuple[run.State, Results]:
-        assert filters.exact is not None and state.exact is not None
-        rows = chunk._replace(count=in_any_member(wanted.sum()))
-        later, exact = run.advance(filters.exact, state.exact, rows)
-        return later, choose(wanted[:, None], exact, first)
+    def replaced(end: Array, state: run.State, found: Results) -> tuple[run.State, Results]:
+        first = jnp.maximum(end - length, 0)
+        state, new = run.by_steps(exact, state, chunk.cut(first, length, end - first))
+        keep = first + jnp.arange(length) >= jnp.minimum(wanted, end)
+        return state, with_rows(
+            found, first, choose(keep[:, None], rows_from(found, first, length), new)
+        )
 
-    first = {name: rows[: len(steps)] for name, rows in small.items()}
-    exact, first = jax.lax.cond(in_any_member(wanted[0]), replaced, lambda: (state.exact, first))
-    found = {name: rows.at[: len(steps)].set(first[name]) for name, rows in small.items()}
-    return State(state.small, exact, state.readings + readings.sum()), found
+    def step(carry: tuple, chunks_after: Array) -> tuple[tuple, None]:
+        end = last - chunks_after * length
+        return jax.lax.cond(end > 0, replaced, lambda _, *same: same, end, *carry), None
+
+    chunks = jnp.arange(-(-total // length))[::-1]
+    (later, found), _ = jax.lax.scan(step, (state.exact, small), chunks)
+    return State(state.small, later, state.readings + readings.sum()), found
 
 
 def memory_after(filters: Filters, state: State) -> Memory:

@@ -20,6 +20,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Bool, Float, Int
 
 from .._linalg.covariance import Factored
+from .._linalg.matrices import rows_from, with_rows
 from .._linalg.recurrence import block_length, blocked, blocked_again, may_be_blocked, respond
 from .._model.noise import prior, prior_covariance
 from .._model.plant import Changes, Matrices, Plant, Rows, each_step, scan_steps
@@ -93,20 +94,24 @@ class State(NamedTuple):
 class Chunk(NamedTuple):
     """Rows of a log, of which only the first `count` count. So one shape serves any length."""
 
-    signals: Float[Array, "T p+m"]  # [y, u], with zero for a missing reading
-    seen: Bool[Array, "T p"]
+    y: Float[Array, "T p"]
+    u: Float[Array, "T m"]
     changes: Changes
+    seen: Bool[Array, "T p"]
     count: Int[Array, ""]  # type: ignore[assignment]
 
     @staticmethod
     def of(rows: Rows, count: Int[Array, ""] | int) -> "Chunk":
         seen = ~jnp.isnan(rows.y) if rows.seen is None else rows.seen
-        signals = jnp.hstack([jnp.where(seen, rows.y, 0), rows.u])
-        return Chunk(signals, seen, rows.changes, jnp.asarray(count, int))
+        return Chunk(rows.y, rows.u, rows.changes, seen, jnp.asarray(count, int))
+
+    @property
+    def signals(self) -> Float[Array, "T p+m"]:
+        """[y, u], with zero for a missing reading."""
+        return jnp.hstack([jnp.where(self.seen, self.y, 0), self.u])
 
     def cut(self, first: Int[Array, ""] | int, length: int, count: Int[Array, ""]) -> "Chunk":
-        rows = jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, first, length), self[:3])
-        return Chunk._make((*rows, count))
+        return Chunk._make((*rows_from(self[:-1], first, length), count))
 
 
 Results = dict[str, Float[Array, "T ..."]]
@@ -159,8 +164,7 @@ def _in_chunks(
         (state, results), end = carry, rows.count - (chunks - 1 - index) * length
         first = jnp.maximum(end - length, 0)
         state, found = run(filt, state, rows.cut(first, length, jnp.maximum(end - first, 0)))
-        store = partial(jax.lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
-        return state, jax.tree.map(store, results, found)
+        return state, with_rows(results, first, found)
 
     return jax.lax.fori_loop(0, chunks, step, (state, empty_results(filt, total)))
 

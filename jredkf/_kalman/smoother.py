@@ -274,4 +274,4 @@ def sweep_back(form: Form, later: Any, saved: Any, rows: Chunk, length: int) -> 
 def _in_chunks(rows: Chunk, length: int) -> Chunk:
     """With a leading axis of chunks."""
     counts = jnp.clip(rows.count - jnp.arange(0, len(rows.seen), length), 0, length)
-    return Chunk._make((*jax.tree.map(lambda a: in_blocks(a, length), rows[:3]), counts))
+    return Chunk._make((*jax.tree.map(lambda a: in_blocks(a, length), rows[:-1]), counts))

@@ -101,3 +101,13 @@ def zeros(shape: int | tuple[int, ...], like: Any) -> Any:
 
 def identity(size: int, like: Any) -> Any:
     return np.eye(size, dtype=like.dtype)
+
+
+def rows_from(tree: Any, first: Any, length: int) -> Any:
+    """`rows[first : first + length]` of each array, where `first` may be traced."""
+    return jax.tree.map(lambda rows: jax.lax.dynamic_slice_in_dim(rows, first, length), tree)
+
+
+def with_rows(tree: Any, first: Any, new: Any) -> Any:
+    """With those rows replaced, which XLA does in place."""
+    return jax.tree.map(lambda a, b: jax.lax.dynamic_update_slice_in_dim(a, b, first, 0), tree, new)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._linalg.covariance import is_semidefinite
 from .._linalg.matrices import identity_like
-from .._runtime.kernel import kernel
+from .._runtime.kernel import kernel, precise
 from .._runtime.records import checked_record, own_copy
 from .._runtime.stream import chunk_length, map_rows
 from .._runtime.tracing import is_concrete, namespace, on_host, require
@@ -176,6 +176,7 @@ def _model_at(model: StateSpace, row: Changes) -> StateSpace:
     return derived(model, **now._asdict(), G=identity_like(now.A), dt=1.0)
 
 
+@precise
 def checked_sound(model: StateSpace, changes: Changes) -> StateSpace:
     """Refuses a model that is not `is_sound` at every step. Under a transform its x0 becomes NaN,
     and so does every result that comes of it.
