@@ -1,7 +1,6 @@
 """The exported C and FMU, compiled and run, against `estimate`."""
 
 import ctypes
-import dataclasses
 import re
 import shutil
 import subprocess
@@ -114,7 +113,7 @@ def test_bad_input_changes_nothing_and_the_lean_forms_are_the_small_and_the_sett
             code.run([[0, np.inf, 0], [0, 0, 0]], [[0], [np.nan]])[2] == {1}
             and code.state.raw == before
         )
-    expected = jk.estimate(dataclasses.replace(filt, _exact=None), Y, u)
+    expected = jk.estimate(filt, Y, u, exact_start=False)
     assert_allclose(lean.run(Y, u)[:2], [expected.mean, expected.var], rtol=1e-8, atol=1e-10)
     mean, var, _ = fixed.run(Y, u)
     assert_allclose([mean[-1], var[-1]], [expected.mean[-1], expected.var[-1]], rtol=1e-6)

@@ -120,7 +120,7 @@ def test_a_transform_gives_the_same_answer():
 
 def test_a_sum_whose_squares_cancel_is_nan():
     A, B, _, _ = signal.tf2ss(*signal.butter(4, 0.005))
-    assert np.isnan(jax.jit(gramian)(A, B).root).all()
+    assert np.isnan(jax.jit(gramian)(A, B).factor).all()
     assert np.isnan(jax.jit(solve_stein)(A, None, B @ B.T)).all()
 
 

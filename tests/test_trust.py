@@ -162,7 +162,7 @@ def test_the_job_sets_spikes_aside_and_widens_unless_the_model_is_trusted():
     expected = jk.estimate(jk.calibrate(found.model, y, U[:600], targets=TARGETS), y, U[:600])
     assert_allclose(found.table[["x4", "x8"]], expected.mean, atol=1e-9)
     assert_allclose(found.table[["x4_std", "x8_std"]] ** 2, expected.var, rtol=1e-6)
-    for words in ("1 wild reading: b at 77", f"widened {found.widening.min():.2f}", "c left out"):
+    for words in ("1 outlier: b at 77", f"widened {found.widening.min():.2f}", "c left out"):
         assert words in found.summary() and (words == "c left out") == (words in trusting.summary())
 
 

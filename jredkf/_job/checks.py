@@ -111,7 +111,7 @@ def trust_rows(records: Records, outliers: Any, widening: Any, trust: bool) -> d
     ]
     alone = (~np.isnan(records.y)).any(axis=0).sum() == 1
     return {
-        "set aside": f"{outliers.sum():,} wild reading{'s' * int(outliers.sum() != 1)}"
+        "set aside": f"{outliers.sum():,} outlier{'s' * int(outliers.sum() != 1)}"
         + f": {shortened(places)}" * bool(places),
         "bars": widening_words(widening) + f". {ONE_SENSOR}" * int(alone),
     }

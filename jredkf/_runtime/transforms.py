@@ -50,8 +50,9 @@ def batched_with(arguments: Any, results: Tree) -> Tree:
 
     A function and its custom derivative must agree on that, or `grad` of `vmap` fails.
     """
-    nothing = [jnp.ravel(leaf)[:0].astype(bool) for leaf in jax.tree.leaves(arguments)]
-    return choose(jnp.concatenate(nothing).any(), results, results)
+    nothing = [jnp.ravel(leaf)[:0] for leaf in jax.tree.leaves(arguments)]
+    flags = list(map(jnp.equal, nothing, nothing))  # a random key has no other way to a boolean
+    return choose(jnp.concatenate(flags).any(), results, results)
 
 
 def redone(needed: Bool[Array, ""], careful: Callable[[], Tree], quick: Tree) -> Tree:
