@@ -12,7 +12,7 @@ from scipy.signal import dlsim
 from jredkf._linalg.covariance import covariance_factor
 from jredkf._linalg.doubling import powers_vanish
 from jredkf._linalg.gramian import gramian
-from jredkf._linalg.recurrence import System, blocked, respond
+from jredkf._linalg.recurrence import System, blocked_system, respond
 
 root_of = jax.jit(covariance_factor)
 gramian_of = jax.jit(gramian)
@@ -62,5 +62,5 @@ def test_powers_that_overflow_do_not_pass_for_zero(shape):
 def test_blocks_give_the_plain_response():
     plant, w = random_plant(0), np.random.default_rng(0).normal(size=(24, 2))
     system = System(*(plant[name] for name in "ABCD"))
-    found = jax.jit(lambda system: respond(blocked(system, 8), plant["x0"], w, 8))(system)
+    found = jax.jit(lambda system: respond(blocked_system(system, 8), plant["x0"], w))(system)
     assert_allclose(found[1][0], dlsim((*system, 1), w, x0=plant["x0"])[1], atol=1e-12)

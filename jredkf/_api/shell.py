@@ -160,7 +160,7 @@ def through_log(
         length = chunk_length(row, _CACHED, 64, 1024)
     else:  # each call copies the settled filter, which is as large as some thousands of rows
         length = chunk_length(row, _CACHED, chunk_length(row, _ROOMY, 64, 4096), 16_384)
-        length = length // 64 * main.short
+        length = max(length // main.short, 1) * main.short
     return stream(partial(advance, filt), start(filt), rows, length, odd_first=True)
 
 

@@ -77,8 +77,9 @@ class Filter:
 
     @property
     def short(self) -> int:
-        """The rows of a short chunk: whole blocks."""
-        return self.block * -(-_SHORT // self.block)
+        """The rows of a short chunk: whole blocks. Where steps are costly, it looks sooner."""
+        steps = _SHORT if self.plant.model.n_states < 32 else _SHORT // 2
+        return self.block * -(-steps // self.block)
 
 
 class State(NamedTuple):
@@ -249,7 +250,8 @@ def _settled_after(
     P0, P, P_next = (belief.cov.cov for belief in (filt.prior, before.belief, after.belief))
     holds = has_settled(now, P0, P, steps, P_next, chunk.seen, period)
     holds &= chunk.count == len(chunk.seen)
-    holds &= derivative_has_settled(closed_loop_over(now, last.gains), after.steps // period)
+    periods = jnp.where(holds, after.steps // period, 0)
+    holds &= derivative_has_settled(closed_loop_over(now, last.gains), periods)
     settled = jax.lax.cond(
         checkpoint_name(in_any_member(holds), KEPT),
         lambda: frozen(filt, last, chunk.seen[:period]),

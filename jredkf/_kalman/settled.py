@@ -97,7 +97,8 @@ def derivative_has_settled(loop: Float[Array, "n n"], steps: Int[Array, ""]) -> 
 def _under_a_derivative(primals: tuple, _: tuple) -> tuple[Array, Any]:
     loop, steps = primals
     radius = epsilon(loop) ** (0.5 / steps.astype(loop.dtype))
-    forgotten = (steps >= len(loop)) & powers_vanish(loop / radius) | ~all_finite(loop)
+    late = steps >= len(loop)  # sooner, the test below is wasted, and a zero ends it at once
+    forgotten = late & powers_vanish(jnp.where(late, loop / radius, 0)) | ~all_finite(loop)
     return forgotten, np.zeros((), jax.dtypes.float0)
 
 

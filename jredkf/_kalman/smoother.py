@@ -113,6 +113,7 @@ class Adjoint(NamedTuple):
 
     def forward(self, state: State, chunk: Chunk) -> tuple[State, tuple]:
         later, _ = by_products_or(by_steps, _keeping(self.filt), state, chunk)
+        later = later._replace(log_likelihood=state.log_likelihood)  # so it is never worked out
         return later, (state.belief, later.settled_steps > state.settled_steps)
 
     def backward(self, later: _Later, saved: tuple, chunk: Chunk) -> tuple[_Later, Results]:

@@ -18,9 +18,11 @@ from jaxtyping import Array, Bool, Float
 from .._linalg.covariance import Factored
 from .._linalg.matrices import (
     applied,
+    columns_of,
     diag,
     diagonal,
     epsilon,
+    identity,
     identity_like,
     nonzero,
     product,
@@ -113,8 +115,8 @@ def advance_covariance(
     (F, noise), p = transition, len(seen)
     with_state = product(P, F.T)  # [P C', P A']
     joint = product(F, with_state) + noise  # [[V, (A P C' + S)'], [A P C' + S, A P A' + Q]]
-    V = jnp.where(seen & seen[:, None], joint[:p, :p], jnp.eye(p, dtype=P.dtype))
-    with_readings = jnp.vstack([identity_like(V), joint[p:, :p], with_state[:, :p]]) * seen
+    V = jnp.where(seen & seen[:, None], joint[:p, :p], identity(p, P))
+    with_readings = jnp.vstack([identity(p, P), joint[p:, :p], with_state[:, :p]]) * seen
     gains = Gains(_whiten(V, with_readings))
     return symmetric(joint[p:, p:]) - product(gains.predictor, gains.predictor.T), gains
 
@@ -125,8 +127,7 @@ def _whiten(V: Float[Array, "p p"], columns: Float[Array, "k p"]) -> Float[Array
         L = jax.lax.linalg.cholesky(V, symmetrize_input=False)
         return jax.scipy.linalg.solve_triangular(L, columns.T, lower=True).T
     done: list[tuple[Array, Array]] = []
-    for j in range(len(V)):
-        pivots, column = V[:, j], columns[:, j]
+    for j, (pivots, column) in enumerate(zip(columns_of(V), columns_of(columns), strict=True)):
         for earlier_pivots, earlier_column in done:
             pivots -= earlier_pivots * earlier_pivots[j]
             column -= earlier_column * earlier_pivots[j]

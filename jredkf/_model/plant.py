@@ -127,11 +127,11 @@ def scan_steps(
     """Scan `step(carry, one step's matrices, row)`. Only the first `count` rows move the carry."""
 
     def masked(carry: Any, item: tuple) -> tuple[Any, Any]:
-        counts, changed, row = item
+        index, changed, row = item
         now = jax.tree.map(lambda M, new: M if new is None else new, matrices, changed)
         following, result = step(carry, now, row)
-        return choose(counts, following, carry), result
+        return choose(index < count, following, carry), result
 
     changing = jax.tree.map(lambda M: M if M.ndim == 3 else None, matrices)
-    counted = jnp.arange(len(jax.tree.leaves(rows)[0])) < count
-    return jax.lax.scan(masked, carry, (counted, changing, rows), reverse=reverse)
+    indices = np.arange(len(jax.tree.leaves(rows)[0]), dtype=np.int32)
+    return jax.lax.scan(masked, carry, (indices, changing, rows), reverse=reverse)
