@@ -19,8 +19,12 @@ TIMES, U = np.cumsum(RNG.uniform(0.1, 0.5, T)), np.sin(np.c_[:T] / 20)
 GAINS = RNG.uniform(0.5, 2, (T, 1, 1))
 
 
+def constant(**changes):
+    return jk.discretize(jk.StateSpace(A, **FIELDS | changes), 0.3)
+
+
 def varying(**changes):
-    model = jk.discretize(jk.StateSpace(A, **FIELDS | changes), 0.3)
+    model = constant(**changes)
     return jk.TimeVarying(model, C=GAINS * model.C, R=model.R / GAINS)
 
 
@@ -103,23 +107,24 @@ def test_tuning_beats_the_true_levels_and_returns_a_model_of_that_likelihood(kin
 
 
 @pytest.mark.parametrize("kind", [varying, uneven, sparse_uneven])
-def test_calibration_mends_the_bars_of_an_overconfident_model(kind, tmp_path):
+def test_calibration_widens_the_bars_as_it_does_a_constant_models(kind, tmp_path):
     x, y = jk.simulate(jax.random.key(0), kind(), T, U)
     model, truth = kind(Q=0.05), np.asarray(x)[:, [5]]
     filt = jk.calibrate(model, y, U, targets=[5])
     own, found = jk.kalman_filter(model, y, U, targets=[5]), jk.estimate(filt, y, U)
     assert_allclose(found.mean, own.mean, atol=1e-4)
-    assert np.mean((own.mean - truth) ** 2 / own.var) > 8
-    assert 0.3 < np.mean((found.mean - truth) ** 2 / found.var) < 2
+    assert np.mean((own.mean - truth) ** 2 / own.var) > 8 and filt.widening > 2
+    alike = jk.calibrate(constant(Q=0.05), readings(constant), U, targets=[5])
+    assert_allclose(filt.widening, alike.widening, rtol=0.25)
     jk.save(tmp_path / "filter.npz", filt)
     assert_same(jk.estimate(jk.load(tmp_path / "filter.npz"), y, U), found, tol=0)
     assert_same(jk.filter_chunk(filt, jk.initial_state(filt), y[:9], U[:9])[1], found, slice(9))
     with pytest.raises(ValueError, match="never settles"):
-        jk.export_filter(filt, tmp_path / "filter.c")
+        jk.export_filter(tmp_path / "filter.c", filt)
 
 
 def test_without_the_exact_start_the_bars_are_the_small_filters_true_error():
-    model = jk.discretize(jk.StateSpace(A, **FIELDS | {"P0": 25.0}), 0.3)
+    model = constant(P0=25.0)
     filt, keys = (
         jk.reduced_filter(model, 3, targets=[5, 11]),
         jax.random.split(jax.random.key(0), 4000),

@@ -1,1 +1,1 @@
-"""Fitting models to logs, and judging the fit."""
+"""Fitting models to logs."""

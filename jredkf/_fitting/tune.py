@@ -144,11 +144,11 @@ def tune_sparse(
     search: dict[str, Any],
     order: Any = None,
     unstable: Any = None,
-    rest: Any = None,
+    held_input: Any = None,
     pole_error: float = 0,
     report: Any = None,
 ) -> Fit:
-    """On a condensed model, which starts at rest under the input `rest` if that is given.
+    """On a condensed model, which starts at rest under `held_input` if that is given.
 
     What condensing keeps depends on the noise. So it is done again if the guess was far too dull.
     """
@@ -184,8 +184,8 @@ def tune_sparse(
                 small = as_one_channel(guess, factor, order, unstable, status)
             else:
                 small = by_channel(guess, order, unstable, status)
-        if rest is not None:
-            x0 = equilibrium_state(small.model, rest, pole_error)
+        if held_input is not None:
+            x0 = equilibrium_state(small.model, held_input, pole_error)
             small = small._replace(model=derived(small.model, x0=x0))
         levels, starts = levels_for(small.model, steps, y, kinds, floors, given, small.parts)
         result, at_floor = _result(levels, searched(Objective(levels, y, u), starts, **search))

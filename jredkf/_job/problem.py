@@ -55,7 +55,7 @@ def _of_sparse(
         wanted = None if wanted is None else np.asarray(as_targets(dense, wanted))
         return _of_dense(started(dense, wanted, start), wanted)
     model, L = small.model, np.asarray(small.targets)
-    if start.rest is not None:
+    if start.held_input is not None:
         x0 = initial_mean(model, L, start)
         model, plant = (
             derived(model, x0=on_device(x0)),

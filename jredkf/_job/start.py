@@ -23,7 +23,7 @@ Matrix = Float[np.ndarray, "_ _"]
 
 
 class Start(NamedTuple):
-    rest: Float[np.ndarray, " m"] | None  # the input under which the plant is at rest, if it is
+    held_input: Float[np.ndarray, " m"] | None  # under which the plant is at rest, if it is
     pole_error: float  # see `lasting_count`; infinite if no pole near 1 can be trusted
     # The deviation of each very slow load, by its row of the targets. In the model's matrices such
     # a load looks like an integrator, so its deviation cannot be worked out from them.
@@ -46,13 +46,15 @@ def pole_error(plant: Model, dt: float) -> float:
 def initial_mean(model: StateSpace, targets: Any, start: Start) -> Float[np.ndarray, " n"]:
     """At rest, with the loads at zero."""
     if not start.slow_loads:
-        return equilibrium_state(model, start.rest, start.pole_error)
+        return equilibrium_state(model, start.held_input, start.pole_error)
     plant: Any = _plant_part(_loads_last(model, targets, start), len(start.slow_loads))
-    return plant.lift @ equilibrium_state(_alone(model, plant), start.rest, start.pole_error)
+    return plant.lift @ equilibrium_state(_alone(model, plant), start.held_input, start.pole_error)
 
 
 def started(plant: StateSpace, targets: Any, start: Start) -> StateSpace:
-    return plant if start.rest is None else plant.replace(x0=initial_mean(plant, targets, start))
+    return (
+        plant if start.held_input is None else plant.replace(x0=initial_mean(plant, targets, start))
+    )
 
 
 def with_a_prior(model: StateSpace, targets: Any, start: Start) -> tuple[StateSpace, Any, int]:

@@ -61,7 +61,7 @@ def tuned(
             ("scale", "diag"),
             (0, floor),
             search,
-            rest=start.rest,
+            held_input=start.held_input,
             pole_error=np.inf if start.slow_loads else start.pole_error,
             report=status,
         )

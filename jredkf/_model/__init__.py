@@ -1,1 +1,1 @@
-"""The model: its checks, its sampling and its simulation."""
+"""The kinds of model, their checks and their sampling."""

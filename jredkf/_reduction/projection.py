@@ -1,6 +1,6 @@
 """From balanced directions to a smaller model: truncation and singular perturbation.
 
-Singular perturbation holds the discarded states at rest. That equals truncating the inverse
+Singular perturbation holds the discarded states in equilibrium. That equals truncating the inverse
 of I - A (Liu and Anderson, 1989), so it needs only the kept directions and never the
 ill-conditioned ones that are discarded.
 
@@ -31,16 +31,18 @@ class Projection(NamedTuple):
     lift: Float[Array, "n r"]
     project: Float[Array, "r n"]
     inject: Float[Array, "r n"]
-    inject_static: Float[Array, "r n"]  # makes s settle to `project` of the plant's rest
-    rest: Float[Array, "n n"]  # where a constant d leaves the plant's stable modes
+    inject_static: Float[Array, "r n"]  # makes s settle to `project` of the plant's equilibrium
+    dc_gain: Float[Array, "n n"]  # where a constant d leaves the plant's stable modes
     residualised: Bool[Array, ""]
 
     def static_gain(
         self, outputs: Float[Array, "q n"], inputs: Float[Array, "n m"]
     ) -> Float[Array, "q m"]:
         """The part of the steady response that the discarded states carry."""
-        whole = jnp.linalg.multi_dot([outputs, self.rest, inputs])
-        return whole - outputs @ self.lift @ jnp.linalg.multi_dot([self.project, self.rest, inputs])
+        whole = jnp.linalg.multi_dot([outputs, self.dc_gain, inputs])
+        return whole - outputs @ self.lift @ jnp.linalg.multi_dot(
+            [self.project, self.dc_gain, inputs]
+        )
 
 
 class Bases(NamedTuple):
@@ -78,7 +80,7 @@ def projection(
         project=joined(W),
         inject=joined(jnp.where(residualise, matched, W)),
         inject_static=joined(matched),
-        rest=stable.lift @ M @ stable.project,
+        dc_gain=stable.lift @ M @ stable.project,
         residualised=jnp.asarray(residualise),
     )
 
