@@ -2,7 +2,7 @@
 
 The optimal filter's error is independent of the readings, and so of any filter's output.
 Hence: error = optimal error + variance of the difference between the two estimates. That
-difference is driven by the p innovations alone, and is never negative.
+difference is driven by the p innovations alone, and its variance is never negative.
 
 The filter is a linear system fed by the readings, and they come from the optimal filter's own model
 (see `OptimalFilter`). So the difference is the output of two systems in cascade, and its variance,
@@ -30,7 +30,7 @@ def excess_variance(optimal: "OptimalFilter", filt: System) -> Float[Array, " q"
     C, L, K = plant.model.C[:, k:], plant.targets[:, k:], optimal.innovation_gain
     follow, lost = _following(optimal, filt)
 
-    # The optimal filter's stable states, and then the filter's own less their drift.
+    # The optimal filter's stable states, and then the filter's states less `follow` @ x_unstable.
     # With x̂ the former, s the latter and e the whitened innovation:
     #     x̂⁺ = A x̂ + K e        s⁺ = coupling x̂ + filt.A s + own_gain e
     coupling, own_gain = gain @ C, gain @ optimal.sensor_gain - follow @ K[:k]
@@ -50,7 +50,7 @@ def relative_to_drift(optimal: "OptimalFilter", filt: System) -> System:
 
 
 def error_ratio(optimal: "OptimalFilter", excess: Float[Array, "*k q"]) -> Float[Array, "*k"]:
-    """The mean squared error over the optimal one. Infinite if only that is zero."""
+    """The mean squared error over the optimal one. Infinite if that and its floor are zero."""
     total = excess.sum(axis=-1)
     return 1 + total / jnp.where(total == 0, 1, optimal.total_error)
 

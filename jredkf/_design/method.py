@@ -1,7 +1,8 @@
 """How a reduced filter is designed. `design` is the whole method, and its steps follow in order.
 
-The plant comes condensed where that pays, with its unstable modes first. Those are kept whole
-throughout, so only the stable states are ranked and cut. The targets are z = L x.
+A large plant arrives condensed: without the states that change no result. Its A is block diagonal,
+with the unstable modes first. Those are kept whole throughout, so only the stable states are ranked
+and cut. The targets are z = L x.
 
 Reducing the plant itself, as the published methods do, spends states on what no sensor can tell.
 So the default method reduces the plant's optimal filter instead.
@@ -172,7 +173,8 @@ def _balance_plant(optimal: OptimalFilter) -> Balancings:
 def _balance_optimal_filter(optimal: OptimalFilter, lag: Factored | None) -> Balancings:
     """From the innovations and the inputs to the sensors and targets.
 
-    A cut gets any equilibrium right without states, so of an input record only the `lag` counts.
+    A cut keeps the DC gain. So of an input record, only the state's `lag` behind its equilibrium
+    enters the Gramian.
     """
     model, stable = optimal.plant.model, slice(optimal.plant.unstable, None)
     K, B, seen = optimal.innovation_gain[stable], model.B[stable], _observability(optimal)
@@ -209,7 +211,7 @@ def _observability(optimal: OptimalFilter) -> Factored:
 
 # 3. Cutting, scoring and choosing
 
-# Whether to rank in closed loop, and whether to residualise. None is always best, so all are tried.
+# Whether to rank in closed loop, and whether to residualise. No variant wins on every plant.
 _ALL_FOUR = [(False, True), (False, False), (True, True), (True, False)]
 VARIANTS = {
     "innovations": _ALL_FOUR,
@@ -341,8 +343,8 @@ def _candidates(
 def _cut_optimal_filter(optimal: OptimalFilter, via: Projection) -> tuple[StateSpace, Readout]:
     """The optimal filter's model, on the states that are kept.
 
-    B and D are corrected, so that a constant input leaves no bias. A target is its best estimate,
-    in which the innovation shows through H, plus that estimate's own error.
+    B and D are corrected, so that a constant input leaves no bias. A target is its best estimate
+    plus that estimate's own error. H is the feedthrough from the innovation to the estimate.
     """
     source = optimal.innovations_model
     model = projected(source, via, keep_dc=True)
@@ -380,8 +382,9 @@ def _settled(
 def with_dead_sensors(problem: Problem, choices: Choice | Explicit) -> Candidate:
     """Each chosen filter with all sensors, without each, and with none, along a second axis.
 
-    At run time the small model has its own opinion of its variance, which follows the gaps but
-    knows nothing of the reduction. `TrueVariance` corrects it from these pairs of the two.
+    At run time the small model's own variance follows the gaps, but leaves out the error of the
+    reduction. `TrueVariance` corrects it from these pairs of the two. A pattern that has no steady
+    state is scored as the first one, and so corrects nothing.
     """
     patterns = sensor_patterns(len(problem.optimal.sensor_gain))
     shape = len(choices.order), len(patterns)

@@ -91,7 +91,7 @@ def _covariance_form(
     noise = diagonal(transition.noise)
     terms = applied(abs(transition.F), jnp.sqrt(abs(prior_var))) ** 2 + noise
     next_var = jnp.vstack([prior_var[1:], diagonal(last)])
-    sensors = jnp.minimum(noise[..., :p], gains.precisions**-2)
+    sensors = jnp.minimum(noise[..., :p], gains.inverse_std**-2)
     results = jnp.hstack([sensors, next_var + floor, var + floor])
     accurate = results >= epsilon(P) ** (1 / 3) * jnp.hstack([terms, abs(prior_var)])
     accurate |= jnp.arange(len(seen))[:, None] >= count

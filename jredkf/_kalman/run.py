@@ -6,7 +6,8 @@ takes its rows in short chunks, each in one of two ways:
     by_steps      while the covariance moves: one step of `step.py` after another
     by_products   once it has settled, and while the same sensors are present: see `settled.py`
 
-A gap leads back to the steps, until the covariance stands still again.
+A change in the pattern of readings leads back to the steps, until the covariance stands still
+again. The steps move to square-root factors where they would lose digits: see `covariances.py`.
 """
 
 import math
@@ -62,7 +63,7 @@ class Filter:
     plant: Plant
     prior: Belief
     floor: Float[Array, " n"]  # see `variance_floor`
-    # From "var" and the sensors not used to the true variance, if the plant is a reduced one.
+    # If the plant is a reduced one: maps (its variance, the sensors not used) to the true variance.
     true_variance: Any = None
     keep: tuple[str, ...] = static(("mean", "var"))  # names from `means` and `variances`
     columns: int = static(0)  # of the targets' covariances, if those are kept
@@ -154,9 +155,9 @@ def advance(filt: Filter, state: State, chunk: Chunk) -> tuple[State, Results]:
 def _in_chunks(
     length: int, run: Advance, filt: Filter, state: State, rows: Chunk
 ) -> tuple[State, Results]:
-    """The odd rows come first, where the filter has not settled anyway.
+    """The chunk that is not full comes first, where the filter has not settled anyway.
 
-    The next chunk overwrites what lies beyond them, so results are never padded or copied.
+    The next chunk overwrites what lies beyond its rows, so results are never padded or copied.
     """
     total = len(rows.seen)
     chunks = -(-total // length)
@@ -222,7 +223,10 @@ def _advance_means(
 
 
 def by_products(filt: Filter, state: State, chunk: Chunk) -> tuple[State, Results]:
-    """The covariance stays as it is, and the means are a linear system's response."""
+    """The covariance stays as it is, and the means are a linear system's response.
+
+    No reading is impossible here: a filter with one that is known already never settles.
+    """
     assert state.settled is not None
     settled, count = state.settled, len(chunk.seen)
     mean, results = respond(settled.system, state.belief.mean, chunk.signals)
@@ -303,7 +307,7 @@ def _variances(filt: Filter, now: Matrices, steps: Covariances) -> Results:
     def of_step(now: Matrices, step: Covariances) -> Results:
         found = variances(now, filt.plant.targets, step, filt.columns)
         if filt.true_variance is not None:
-            found["var"] = filt.true_variance(found["var"], step.gains.precisions == 0)
+            found["var"] = filt.true_variance(found["var"], step.gains.inverse_std == 0)
         return {name: value for name, value in found.items() if name in filt.keep}
 
     # A log that is not valid spoils the prior's mean alone. Its variances must be NaN too.

@@ -63,12 +63,12 @@ def has_settled(
     One step's change proves nothing in a slow filter. NaN counts as still, so that a failed member
     does not hold back its batch.
     """
-    eps, precisions = epsilon(P), steps.gains.precisions
+    eps, inverse_std = epsilon(P), steps.gains.inverse_std
     # The last term ends the wait for a state without noise, whose variance decays for ever.
     still = stands_still(P, last, diag(now.Q) + eps**3 * diag(P0), len(seen))
     # A vague, unobservable direction can hide the rest of P, but not from the sensors. Their
-    # precisions keep two thirds of the digits.
-    then, latest = precisions[:period], precisions[-period:]
+    # deviations keep two thirds of the digits.
+    then, latest = inverse_std[:period], inverse_std[-period:]
     still &= ~(abs(latest - then) > eps ** (2 / 3) * latest).any()
     # A reading that is known already must be checked for agreement, step by step.
     return still & _repeats(seen[:period], seen) & ~(seen[:period] & (latest == 0)).any()

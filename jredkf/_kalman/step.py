@@ -1,6 +1,6 @@
 """One step of the Kalman filter, as users' calls take it.
 
-It differs from `textbook.py` in three ways, none of which changes a result.
+It differs from `textbook.py` in three ways, none of which changes a result that it can give.
 
 1. The covariance half is apart from the mean half, since it does not depend on the values read.
    Logs with the same gaps can share it, and it can be skipped once it has settled.
@@ -39,7 +39,7 @@ class Belief(NamedTuple):
     """The distribution of the state before its readings are seen."""
 
     mean: Float[Array, " n"]
-    cov: Factored  # whose factor is zero until one is needed
+    cov: Factored  # its factor is zero, unless the square-root form has just run
 
     @staticmethod
     def of(mean: Float[Array, " n"], cov: Float[Array, "n n"]) -> "Belief":
@@ -84,8 +84,8 @@ class Gains(NamedTuple):
         return self.stacked[..., sum(self.stacked.shape[-2:]) // 2 :, :]
 
     @property
-    def precisions(self) -> Float[Array, "*T p"]:
-        """One over each sensor's deviation, given the past and the sensors before it."""
+    def inverse_std(self) -> Float[Array, "*T p"]:
+        """Of each reading, given the past and the sensors before it. Zero if it is not used."""
         return diagonal(self.whitener.mT)
 
 
@@ -163,13 +163,13 @@ def log_density(
     size = abs(update.y) + times(abs(C), abs(update.predicted_mean)) + abs(explained)
     # Half the digits of its terms lies far above round-off, and far below any real mismatch.
     disagrees = abs(update.innovation - explained) > epsilon(C) ** 0.5 * size
-    impossible = (seen & (gains.precisions == 0) & disagrees).any()
+    impossible = (seen & (gains.inverse_std == 0) & disagrees).any()
     return log_scale(gains) - jnp.sum(update.white**2) / 2 - jnp.where(impossible, jnp.inf, 0)
 
 
 def log_scale(gains: Gains) -> Float[Array, "*T"]:
     """The log of the Gaussian's normalising constant, over the sensors used."""
-    return jnp.sum(jnp.log(nonzero(gains.precisions / (2 * jnp.pi) ** 0.5)), axis=-1)
+    return jnp.sum(jnp.log(nonzero(gains.inverse_std / (2 * jnp.pi) ** 0.5)), axis=-1)
 
 
 def means(now: Matrices, targets: Readout, gains: Gains, update: Update) -> dict[str, Array]:
@@ -200,7 +200,7 @@ def variances(now: Matrices, targets: Readout, step: Covariances, columns: int) 
 
 def _innovation_var(gains: Gains) -> Float[Array, " p"]:
     """From the whitener, which keeps its digits under any prior. NaN for a sensor not used."""
-    unused, same = gains.precisions == 0, identity_like(gains.whitener)
+    unused, same = gains.inverse_std == 0, identity_like(gains.whitener)
     factor = jax.scipy.linalg.solve_triangular(gains.whitener + same * unused, same, lower=True)
     return jnp.where(unused, jnp.nan, row_dots(factor, factor))
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._linalg.matrices import diag, identity, symmetric
+from .._linalg.matrices import diag, identity, symmetric, times
 from .._runtime.transforms import choose
 from .discretize import over_steps
 from .statespace import StateSpace
@@ -64,8 +64,9 @@ class Readout(NamedTuple):
         return M if self.C is None else self.C @ M
 
     def mean(self, x: Float[Array, "*T n"], u: Float[Array, "*T m"]) -> Float[Array, "*T q"]:
-        z = x if self.C is None else x @ self.C.T
-        return z if self.D is None else z + u @ self.D.T
+        of = times if x.ndim == 1 else lambda M, rows: rows @ M.T
+        z = x if self.C is None else of(self.C, x)
+        return z if self.D is None else z + of(self.D, u)
 
     def matrix(self, model: StateSpace) -> Float[Array, "q n"]:
         """C, written out."""
