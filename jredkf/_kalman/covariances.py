@@ -16,7 +16,17 @@ from jaxtyping import Array, Bool, Float, Int
 from .._linalg.coordinates import is_far_from_normal
 from .._linalg.covariance import Factored, compress, covariance_factor
 from .._linalg.doubling import worst_cancellation
-from .._linalg.matrices import applied, diag, diagonal, epsilon, nonzero, row_dots, symmetric, take
+from .._linalg.matrices import (
+    applied,
+    diag,
+    diagonal,
+    epsilon,
+    nonzero,
+    product,
+    row_dots,
+    symmetric,
+    take,
+)
 from .._model.noise import noise_terms, state_noise
 from .._model.plant import INTERVAL, Changes, scan_steps
 from .._model.statespace import StateSpace, derived
@@ -137,14 +147,13 @@ def condition_factors(
     is_noise = (np.arange(width + p) < width).astype(factor.dtype)
 
     def assembled(moved: Array) -> Array:
-        mix = np.eye(p + n, p, dtype=factor.dtype)
-        below = jnp.pad(tracked, ((0, 0), (0, width - n + p)))
-        return jnp.vstack([jnp.hstack([moved, noise_factor, mix]), below])
+        rest = jnp.hstack([noise_factor, np.eye(p + n, p, dtype=factor.dtype)])
+        return jnp.hstack([jnp.vstack([moved, tracked]), jnp.pad(rest, ((0, n), (0, 0)))])
 
     def condition(carry: tuple[Array, Array], j: Any) -> tuple[tuple, Array]:
         rows, junk = carry
         row = take(rows, j)
-        shared = rows @ (row * is_noise)  # each variable's covariance with the sensor
+        shared = row_dots(rows, row * is_noise)  # each variable's covariance with the sensor
         variance = take(shared, j)
         precision = jnp.where(variance == 0, 0, take(seen, j) * jax.lax.rsqrt(nonzero(variance)))
         gain, direction = shared * precision, row * precision
@@ -154,7 +163,7 @@ def condition_factors(
         return (_without(junk, rows - removed), junk), gains
 
     # What cancels to round-off is zero: left in, it would pass for information.
-    junk = round_off * is_noise * abs(assembled(abs(F) @ abs(factor)))
+    junk = round_off * is_noise * abs(assembled(product(abs(F), abs(factor))))
     start = _without(junk, assembled(F @ factor)), junk
     (rows, _), gains = jax.lax.scan(condition, start, np.arange(p))
     return rows[p : p + n, :width], Gains(gains.T), rows[p + n :, :width]

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from .._runtime.kernel import precise
 from .._runtime.transforms import redone
-from .matrices import diag, epsilon, identity_like, nonzero, symmetric, take
+from .matrices import diag, epsilon, identity_like, nonzero, product, symmetric, take
 
 _LARGE = 256  # beyond this size, a column at a time is slow enough to try LAPACK first
 
@@ -45,7 +45,8 @@ def is_semidefinite(*blocks: Any, cross: Any = None) -> Any:
 def _with_round_off(M: Any, xp: Any) -> Any:
     eps, on_diagonal = epsilon(M), xp.eye(len(M), dtype=bool)
     # A full matrix may have come from products, which smear the largest entry's round-off.
-    smear = ((M != 0) & ~on_diagonal).any() * xp.max(M, initial=0) * len(M) * eps
+    is_full, most = xp.max(xp.stack([(M != 0) & ~on_diagonal, M]), axis=(1, 2), initial=0)
+    smear = is_full * most * len(M) * eps
     # The last term allows a variance of zero, but no covariance beside it.
     return xp.where(on_diagonal, M * (1 + eps**0.5) + smear + jnp.finfo(M.dtype).tiny, M)
 
@@ -65,7 +66,7 @@ def _pivoted_factor(M: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
     Pivoting confines round-off in a singular M to the rows that hold nothing else.
     """
-    variances, index = diag(M), jnp.arange(len(M))
+    variances, index = diag(M), np.arange(len(M))
     floor = len(M) * epsilon(M) * variances
 
     def eliminate(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
@@ -73,7 +74,8 @@ def _pivoted_factor(M: Float[Array, "n n"]) -> Float[Array, "n n"]:
         j = jnp.argmax(jnp.where(left > floor, left, 0))
         pivot, is_pivot = take(left, j), index == j
         alive = pivot > take(floor, j)
-        column = (take(M, j) - take(rows, j, 1) @ rows) / jnp.sqrt(jnp.where(alive, pivot, 1))
+        column = take(M, j) - product(take(rows, j, 1)[None], rows)[0]
+        column /= jnp.sqrt(jnp.where(alive, pivot, 1))
         limit = jax.lax.stop_gradient(2 * jnp.sqrt(jnp.maximum(left + floor, 0)))
         column = jnp.where(alive, jnp.clip(column, -limit, limit), 0)
         left = jnp.where(is_pivot, -jnp.inf, left - column**2)
