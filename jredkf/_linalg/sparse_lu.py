@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-import scipy.sparse.linalg
+from scipy.sparse.linalg import splu
 from jaxtyping import Float
 
 _WORTH_LOADING_MKL = 20_000  # unknowns; below this, SuperLU is done before MKL has loaded
@@ -63,7 +63,7 @@ def _superlu(matrix: sp.csr_array) -> Solver:
             "options": {"SymmetricMode": True},
         }
     try:
-        factors = scipy.sparse.linalg.splu(sp.csc_array(matrix), **options)
+        factors = splu(sp.csc_array(matrix), **options)
     except RuntimeError as error:
         if "singular" not in str(error):
             raise MemoryError(f"SuperLU failed ({error}). Try jredkf's 'pardiso' extra.") from None
