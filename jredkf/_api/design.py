@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from .._design.error import error_ratio, excess_variance, relative_to_drift
 from .._design.filter import PUBLISHED
-from .._design.inputs import mean_square_bias
+from .._design.inputs import InputRecord, mean_square_bias
 from .._design.method import (
     VARIANTS,
     OptimalFilter,
@@ -33,6 +33,7 @@ from .._model.statespace import StateSpace, derived
 from .._reduction.parts import NO_SPLIT
 from .._runtime.kernel import kernel
 from .._runtime.records import record
+from .._runtime.stream import chunks_of
 from .._runtime.terminal import Progress, reporting
 from .._runtime.tracing import is_outermost, namespace, on_host, require
 from .._runtime.transforms import nan_unless
@@ -49,6 +50,7 @@ from .reduced import (
 
 _DEFAULT_TOL = 0.01
 _LEAST_BATCH = 8  # candidates at once, when they are known: a design then compiles them only once
+_CHUNK = 2048  # rows of an input record for each call of a kernel
 
 
 def reduced_filter(
@@ -132,7 +134,7 @@ def _designed(
         min_order = max(orders, default=0)
         plant = plant_of(model, targets, u, targets, min_order=min_order, progress=report)
         check_proper(plant.model)
-        u = None if u is None else as_inputs(plant.model, u, "T")
+        inputs = _input_record(plant.model, u)
         count = unstable_count(plant.model, unstable, margin)
         check_order(min(orders, default=None), count)
 
@@ -141,7 +143,7 @@ def _designed(
             min_order = plant.model.n_states
         small = condensed_for_a_design(plant, count, min_order)
         select = partial(_select, orders, tol, report)
-        found, has_prior, are_stable = design(small, u, method, min_order, select, report)
+        found, has_prior, are_stable = design(small, inputs, method, min_order, select, report)
     require(has_prior, NO_PRIOR)
     for order, stable in zip(found.order, are_stable, strict=True):
         require(
@@ -150,6 +152,13 @@ def _designed(
             "margin if that keeps stable modes whole.",
         )
     return for_users(found, plant, target_matrix(model, targets), filter_names(model, targets))
+
+
+def _input_record(model: StateSpace, u: Any) -> InputRecord | None:
+    if u is None:
+        return None
+    u = as_inputs(model, u, "T")
+    return InputRecord(u, chunks_of(u, _CHUNK))
 
 
 def _silent(step: str) -> None:
@@ -237,7 +246,7 @@ def filter_error(
     u = inputs_by_name(model if names_of(model).inputs else filt, u)
     plant, filters = plant_and_design(model, filt, u)
     model = plant.model
-    u = None if u is None else as_inputs(model, u, "T")
+    inputs = _input_record(model, u)
     count = unstable_count(model, unstable, margin, traced=filters.unstable)
     settled = plant._replace(model=derived(model, x0=0 * on_host(model.x0), P0=None))
     optimal = optimal_filter(condensed_for_a_design(settled, count))
@@ -247,7 +256,7 @@ def filter_error(
     if not is_batch(filt):
         systems, targets = jax.tree.map(lambda x: x[None], (systems, targets))
     excess, driven = _excess(optimal, systems, targets, plant.targets.D)
-    excess = excess + (0 if u is None else mean_square_bias(optimal.plant, driven, u))
+    excess = excess + (0 if inputs is None else mean_square_bias(optimal.plant, driven, inputs))
     require(~namespace(excess).isnan(excess).any(), NO_SPLIT)
     return _errors(optimal, excess if is_batch(filt) else excess[0])
 

@@ -28,40 +28,39 @@ def excess_variance(optimal: "OptimalFilter", filt: System) -> Float[Array, " q"
     plant, k, p = optimal.plant, optimal.plant.unstable, len(optimal.sensor_gain)
     gain, direct = filt.B[:, :p], filt.D[:, :p]  # from the readings
     C, L, K = plant.model.C[:, k:], plant.targets[:, k:], optimal.innovation_gain
-    follow, lost = _following(optimal, filt)
+    follow, diverges = _response_to_unstable_modes(optimal, filt)
 
-    # The optimal filter's stable states, and then the filter's states less `follow` @ x_unstable.
-    # With x̂ the former, s the latter and e the whitened innovation:
-    #     x̂⁺ = A x̂ + K e        s⁺ = coupling x̂ + filt.A s + own_gain e
+    # x̂ is the optimal filter's stable state, and ε its whitened innovation. s is the state of
+    # `filt` less its response to the unstable modes, so it is stationary. Then
+    #     x̂⁺ = A x̂ + K ε        s⁺ = coupling x̂ + filt.A s + own_gain ε
+    # and the difference of the two estimates is (L - direct C) x̂ - filt.C s + at_once ε.
     coupling, own_gain = gain @ C, gain @ optimal.sensor_gain - follow @ K[:k]
     scale = power_of_two(jnp.maximum(largest(coupling), largest(filt.A)))  # of s, for the solver
     cascade = Cascade(plant.model.A[k:, k:], K[k:], coupling / scale, filt.A, own_gain / scale)
     from_past = cascade_variance(cascade, L, C, -jnp.hstack([direct, filt.C * scale]))
-    # The difference of the estimates is (L - direct C) x̂ - filt.C s + at_once e.
     at_once = optimal.target_gain - direct @ optimal.sensor_gain
-    return jnp.where(lost, jnp.inf, from_past + row_dots(at_once, at_once))
+    return jnp.where(diverges, jnp.inf, from_past + row_dots(at_once, at_once))
 
 
 def relative_to_drift(optimal: "OptimalFilter", filt: System) -> System:
-    """The filter whose state is this one's, less what follows the plant's unstable modes."""
+    """The same filter, with its response to the plant's unstable modes taken out of its state."""
     k, p = optimal.plant.unstable, len(optimal.sensor_gain)
-    drift = _following(optimal, filt)[0] @ optimal.plant.model.B[:k]
+    drift = _response_to_unstable_modes(optimal, filt)[0] @ optimal.plant.model.B[:k]
     return filt._replace(B=filt.B.at[:, p:].add(-drift))
 
 
 def error_ratio(optimal: "OptimalFilter", excess: Float[Array, "*k q"]) -> Float[Array, "*k"]:
-    """The mean squared error over the optimal one. Infinite if that and its floor are zero."""
+    """The mean squared error over the optimal one. It is 1 where there is no excess."""
     total = excess.sum(axis=-1)
     return 1 + total / jnp.where(total == 0, 1, optimal.total_error)
 
 
-def _following(
+def _response_to_unstable_modes(
     optimal: "OptimalFilter", filt: System
 ) -> tuple[Float[Array, "r k"], Bool[Array, " q"]]:
-    """The filter's state drifts along with the k unstable modes, as this matrix times theirs.
+    """The filter's state follows the k unstable modes as this matrix times theirs.
 
-    With that taken out of it, it is stationary. Also gives the targets in which the drift of
-    the estimate is not the plant's.
+    It solves a Sylvester equation. Also flags the targets whose error grows with those modes.
     """
     plant, k, p = optimal.plant, optimal.plant.unstable, len(optimal.sensor_gain)
     if not k:
@@ -74,7 +73,7 @@ def _following(
     gain, direct = filt.B[:, :p], filt.D[:, :p]
     # follow A = filt.A follow + gain C, for the unstable modes' A and C.
     follow = solve_stein(filt.A, inverse, gain @ C @ inverse)
-    leak = L - direct @ C - filt.C @ follow
+    error = L - direct @ C - filt.C @ follow
     terms = abs(L) + abs(direct) @ abs(C) + abs(filt.C) @ abs(follow)
     size = jnp.hstack([terms, abs(plant.targets)]).max(axis=1, keepdims=True)
-    return follow, (abs(leak) > epsilon(leak) ** 0.5 * size).any(axis=1)
+    return follow, (abs(error) > epsilon(error) ** 0.5 * size).any(axis=1)

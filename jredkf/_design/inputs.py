@@ -24,9 +24,11 @@ from .._linalg.recurrence import (
 )
 from .._reduction.parts import equilibrium_gain
 from .._runtime.kernel import kernel
-from .._runtime.stream import stream
 
-_CHUNK = 2048  # rows for each call of a kernel
+
+class InputRecord(NamedTuple):
+    u: Float[Array, "T m"]
+    chunks: list[tuple[Float[Array, "L m"], Any]]  # the same rows, and how many of each count
 
 
 class _Lag(NamedTuple):
@@ -34,17 +36,19 @@ class _Lag(NamedTuple):
     mean_square: Factored
 
 
-def lag_covariance(plant: Separated, u: Float[Array, "T m"]) -> Factored:
+def lag_covariance(plant: Separated, record: InputRecord) -> Factored:
     """The mean square of how far the stable states lag behind their equilibrium."""
-    n = plant.order - plant.unstable
-    start = _Lag(zeros(n, u), Factored(zeros((n, n), u), zeros((n, n), u)))
-    return stream(partial(_add_lag, plant, u[0], len(u)), start, u, _CHUNK)[0].mean_square
+    n, u = plant.order - plant.unstable, record.u
+    found = _Lag(zeros(n, u), Factored(zeros((n, n), u), zeros((n, n), u)))
+    for chunk in record.chunks:
+        found = _add_lag(plant, u[0], len(u), found, *chunk)
+    return found.mean_square
 
 
 @kernel(optimise=False)
 def _add_lag(
     plant: Separated, first: Array, total: Any, so_far: _Lag, u: Array, count: Array
-) -> tuple[_Lag, None]:
+) -> _Lag:
     stable = slice(plant.unstable, None)
     A, B = plant.model.A[stable, stable], plant.model.B[stable]
     lag = System(A, B, identity_like(A), -equilibrium_gain(A) @ B)
@@ -52,7 +56,7 @@ def _add_lag(
     lags = lags.T * (jnp.arange(len(lags)) < count) / jnp.sqrt(jnp.asarray(total, A.dtype))
     factor, cov = so_far.mean_square
     factor = compress(jax.lax.stop_gradient(jnp.hstack([factor, lags])))
-    return _Lag(state, Factored(factor, cov + lags @ lags.T)), None
+    return _Lag(state, Factored(factor, cov + lags @ lags.T))
 
 
 class _Squares(NamedTuple):
@@ -64,14 +68,15 @@ class _Squares(NamedTuple):
     targets: Float[Array, " q"]
 
 
-def mean_square_bias(plant: Separated, filters: System, u: Float[Array, "T m"]) -> Array:
+def mean_square_bias(plant: Separated, filters: System, record: InputRecord) -> Array:
     """Feed the record to the noise-free plant, and its readings to a batch of k filters.
 
     They are those of `relative_to_drift`, so only stable modes need be run. The result is (k, q).
     """
-    (k, q, r), n = filters.C.shape, plant.order - plant.unstable
-    start = _Squares(*(zeros(shape, u) for shape in (n, (k, r), (k, q), q)))
-    found = stream(partial(_add_squares, plant, filters, u[0]), start, u, _CHUNK)[0]
+    (k, q, r), n, u = filters.C.shape, plant.order - plant.unstable, record.u
+    found = _Squares(*(zeros(shape, u) for shape in (n, (k, r), (k, q), q)))
+    for chunk in record.chunks:
+        found = _add_squares(plant, filters, u[0], found, *chunk)
     is_round_off = found.errors <= (64 * epsilon(u)) ** 2 * found.targets
     return found.errors * ~is_round_off / len(u)
 
@@ -79,7 +84,7 @@ def mean_square_bias(plant: Separated, filters: System, u: Float[Array, "T m"]) 
 @kernel(optimise=False, to_host=True)
 def _add_squares(
     plant: Separated, filters: System, first: Array, so_far: _Squares, u: Array, count: Array
-) -> tuple[_Squares, None]:
+) -> _Squares:
     model, stable = plant.model, slice(plant.unstable, None)
     p, q = model.n_outputs, len(plant.targets)
     D = jnp.pad(model.D, ((0, q), (0, 0)))
@@ -103,7 +108,7 @@ def _add_squares(
 
     # 256 rows at a time keep the estimates of a whole sweep in the cache.
     rows = u - first, (jnp.arange(len(u)) < count).astype(u.dtype)
-    return jax.lax.scan(add, so_far, tuple(in_blocks(a, 256) for a in rows))[0], None
+    return jax.lax.scan(add, so_far, tuple(in_blocks(a, 256) for a in rows))[0]
 
 
 def _in_equilibrium(system: System, w: Float[Array, " m"]) -> Float[Array, " q"]:

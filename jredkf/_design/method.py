@@ -1,11 +1,12 @@
-"""How a reduced filter is designed. `design` is the whole method, and its steps follow in order.
+"""How a reduced filter is designed. `design` gives the five steps, which follow in order.
 
 A large plant arrives condensed: without the states that change no result. Its A is block diagonal,
 with the unstable modes first. Those are kept whole throughout, so only the stable states are ranked
-and cut. The targets are z = L x.
+and cut. The targets are z = L x. The process noise enters as G w, with cov(w) = Q and
+cov(w, v) = S.
 
-Reducing the plant itself, as the published methods do, spends states on what no sensor can tell.
-So the default method reduces the plant's optimal filter instead.
+The `PUBLISHED` methods, truncation and singular perturbation ("spa"), reduce the plant itself. That
+spends states on what no sensor can tell, so the default reduces the plant's optimal filter instead.
 """
 
 import dataclasses
@@ -31,7 +32,7 @@ from .._model.plant import Readout
 from .._model.statespace import StateSpace, derived
 from .._reduction.balanced import part_gramians
 from .._reduction.parts import Parts
-from .._reduction.projection import Bases, Projection, observed, projected, projection
+from .._reduction.projection import Bases, Projection, projected, projected_outputs, projection
 from .._runtime.batches import safe_vmap
 from .._runtime.kernel import kernel
 from .._runtime.terminal import Progress
@@ -39,13 +40,13 @@ from .._runtime.transforms import all_finite, choose, nan_unless
 from .bars import sensor_patterns
 from .error import error_ratio, excess_variance, relative_to_drift
 from .filter import PUBLISHED, Design
-from .inputs import lag_covariance, mean_square_bias
+from .inputs import InputRecord, lag_covariance, mean_square_bias
 from .start import finish
 
 
 def design(
     plant: Separated,
-    u: Float[Array, "T m"] | None,
+    record: InputRecord | None,
     method: str,
     min_order: int,
     select: Callable[["Problem"], tuple["Problem", "Selection"]],
@@ -53,8 +54,9 @@ def design(
 ) -> tuple[Design, Bool[Array, ""], Bool[Array, " k"]]:
     """A batch of filters, whether the plant has a prior, and whether each filter is stable.
 
-    `u` is a typical input record. `select` picks the orders: it calls `best_variants` for given
-    ones, or until one is good enough.
+    `record` holds typical inputs. `select` calls `best_variants` for the orders asked for, or until
+    one is within the tolerance. The published methods need the plant whole, so for them `min_order`
+    must be the plant's order.
     """
     # 1. Solve for the optimal filter, which is a model with one noise for each sensor.
     progress("solving for the optimal filter")
@@ -65,32 +67,32 @@ def design(
     if method in PUBLISHED:
         balancings = _balance_plant(optimal)
     else:
-        lag = None if u is None else lag_covariance(optimal.plant, u)
+        lag = None if record is None else lag_covariance(optimal.plant, record)
         balancings = _balance_optimal_filter(optimal, lag)
 
-    # 3. Cut it in several ways at each order, and keep the cut of least exact error.
+    # 3. Cut it in several ways at each order, and keep the cut of least error (`error.py`).
     progress("scoring candidates")
-    problem, chosen = select(Problem(optimal, balancings, u, method))
+    problem, chosen = select(Problem(optimal, balancings, record, method))
 
-    # 4. Score each winner with sensors missing too. Those errors anchor its error bars.
+    # 4. Find each winner's true error with sensors missing, to correct the variance it reports.
     progress("working out the error bars")
     scored = with_dead_sensors(problem, chosen.choices)
 
-    # 5. Give it a start: a prior, and the exact filter for as long as the prior matters.
-    return finish(plant, optimal, scored, method, u is not None)
+    # 5. Add the start: a prior, and the exact filter, which runs until that prior is forgotten.
+    return finish(plant, optimal, scored, method, record is not None)
 
 
 # 1. The optimal filter
 
 
 class OptimalFilter(NamedTuple):
-    """The settled Kalman filter, as a model driven by its own whitened innovation e:
+    """The settled Kalman filter, as a model driven by its own whitened innovation ε:
 
-        x⁺ = A x + B u + innovation_gain e
-        y  = C x + D u + sensor_gain e          the plant's readings, exactly
-        z  = L x       + target_gain e          the best estimate of the targets
+        x̂⁺ = A x̂ + B u + innovation_gain ε
+        y  = C x̂ + D u + sensor_gain ε          the plant's readings, exactly
+        ẑ  = L x̂       + target_gain ε          the best estimate of the targets
 
-    Here x is the predicted state, and the Riccati equation gives the gains. However many noises the
+    Here x̂ is the predicted state, and the Riccati equation gives the gains. However many noises the
     plant has, this model has p, and its state is only what the readings can tell. So it reduces far
     better than the plant does.
     """
@@ -110,13 +112,13 @@ class OptimalFilter(NamedTuple):
 
     @property
     def innovations_model(self) -> StateSpace:
-        """The equations above for x and y."""
-        V, G = self.sensor_gain, self.innovation_gain
-        return derived(self.plant.model, G=G, Q=identity_like(V), R=V @ V.T, S=V.T, P0=None)
+        """The equations above for x̂ and y. The process noise is ε, and the sensor noise F ε."""
+        F, G = self.sensor_gain, self.innovation_gain
+        return derived(self.plant.model, G=G, Q=identity_like(F), R=F @ F.T, S=F.T, P0=None)
 
 
 def optimal_filter(plant: Separated, min_order: int = 0) -> OptimalFilter:
-    """Within the directions that the noise and the inputs reach, if those are few.
+    """Solve for the steady filter, after dropping unobservable or unreachable states.
 
     The prior plays no part in a settled filter. `plant.lift` and `.project` of the result lead
     back to the coordinates of the `plant` given. At least `min_order` states are kept.
@@ -125,7 +127,7 @@ def optimal_filter(plant: Separated, min_order: int = 0) -> OptimalFilter:
     model = derived(plant.model, x0=0 * same[0], P0=None)
     settled = dataclasses.replace(plant, model=model, project=same, lift=same)
     found, driven = _solve(drop_unused(settled, min_order))
-    if found.plant.order == plant.order:  # the p innovations may reach fewer directions
+    if found.plant.order == plant.order:  # none were, but the p innovations may reach fewer
         fewer = drop_unused(dataclasses.replace(found.plant, model=driven), min_order)
         if fewer.order < plant.order:
             return found._replace(plant=fewer, innovation_gain=fewer.model.G)
@@ -164,7 +166,7 @@ class Balancings(NamedTuple):
 
 @kernel(optimise=False)
 def _balance_plant(optimal: OptimalFilter) -> Balancings:
-    """Arif et al. (2014) balance (A, B, C), in open loop only."""
+    """Arif et al. (2014) balance (A, B, C), in open loop. With no inputs, the noise is B."""
     balanced = hankel(*part_gramians(optimal.plant.model, optimal.parts.stable))
     return Balancings(balanced, balanced)
 
@@ -173,8 +175,8 @@ def _balance_plant(optimal: OptimalFilter) -> Balancings:
 def _balance_optimal_filter(optimal: OptimalFilter, lag: Factored | None) -> Balancings:
     """From the innovations and the inputs to the sensors and targets.
 
-    A cut keeps the DC gain. So of an input record, only the state's `lag` behind its equilibrium
-    enters the Gramian.
+    A cut keeps the DC gain, so only the state's distance from equilibrium, x - (I - A)⁻¹ B u,
+    counts. `lag` is the mean square of that over the input record.
     """
     model, stable = optimal.plant.model, slice(optimal.plant.unstable, None)
     K, B, seen = optimal.innovation_gain[stable], model.B[stable], _observability(optimal)
@@ -210,6 +212,10 @@ def _observability(optimal: OptimalFilter) -> Factored:
 
 
 # 3. Cutting, scoring and choosing
+#
+# The leading balanced states are s = W x, with x ≈ T s. Truncation sets the others to zero, which
+# gives (W A T, W B, C T). Residualisation holds them in equilibrium, which adds a feedthrough.
+# A `Projection` is either, and `projected` applies it to a model.
 
 # Whether to rank in closed loop, and whether to residualise. No variant wins on every plant.
 _ALL_FOUR = [(False, True), (False, False), (True, True), (True, False)]
@@ -226,7 +232,7 @@ class Problem(NamedTuple):
 
     optimal: OptimalFilter
     balancings: Balancings
-    u: Float[Array, "T m"] | None
+    record: InputRecord | None
     method: str
     size: int = 0  # every candidate is padded with idle states to this many,
     batch: int = 0  # and their list to this length, so that one compilation serves them all
@@ -261,7 +267,7 @@ class Candidate(NamedTuple):
     settled: System  # its filter, from [y, u] to the targets
     own: SteadyState  # the small model's
     own_var: Float[Array, " q"]  # the small model's opinion of its error
-    excess: Float[Array, " q"]  # its true mean squared error, less the optimal one
+    excess: Float[Array, " q"]  # its mean squared error, with any input's bias, less the optimal
     survives_gaps: Bool[Array, ""]  # its stable part is still stable
 
 
@@ -301,11 +307,12 @@ def _least(
 
 def evaluate(problem: Problem, choices: Choice | Explicit) -> Candidate:
     """The candidates for a list of choices, with any bias under the input record in the excess."""
-    (optimal, balancings, u, method, size, batch), count = problem, len(choices.order)
+    (optimal, balancings, record, method, size, batch), count = problem, len(choices.order)
     choices = jax.tree.map(lambda x: x[np.arange(max(batch, count)) % count], choices)
     found, driven = _candidates(optimal, balancings, choices, method in PUBLISHED, size)
-    if u is not None:
-        found = found._replace(excess=found.excess + mean_square_bias(optimal.plant, driven, u))
+    if record is not None:
+        bias = mean_square_bias(optimal.plant, driven, record)
+        found = found._replace(excess=found.excess + bias)
     return jax.tree.map(lambda x: x[:count], found)
 
 
@@ -348,7 +355,7 @@ def _cut_optimal_filter(optimal: OptimalFilter, via: Projection) -> tuple[StateS
     """
     source = optimal.innovations_model
     model = projected(source, via, keep_dc=True)
-    C, D, H = observed(source, via, optimal.plant.targets, keep_dc=True)
+    C, D, H = projected_outputs(source, via, optimal.plant.targets, keep_dc=True)
     H += optimal.target_gain
     return model, Readout(C, D, H @ model.S, row_dots(H, H) + optimal.error_var)
 
@@ -356,7 +363,7 @@ def _cut_optimal_filter(optimal: OptimalFilter, via: Projection) -> tuple[StateS
 def _cut_plant(optimal: OptimalFilter, via: Projection) -> tuple[StateSpace, Readout]:
     """The plant's own model, on the states that are kept."""
     model = projected(optimal.plant.model, via)
-    C, D, H = observed(optimal.plant.model, via, optimal.plant.targets, keep_dc=False)
+    C, D, H = projected_outputs(optimal.plant.model, via, optimal.plant.targets, keep_dc=False)
     return model, Readout(C, D, H @ model.S, row_dots(H @ noise_terms(model)[0], H))
 
 
@@ -383,8 +390,8 @@ def with_dead_sensors(problem: Problem, choices: Choice | Explicit) -> Candidate
     """Each chosen filter with all sensors, without each, and with none, along a second axis.
 
     At run time the small model's own variance follows the gaps, but leaves out the error of the
-    reduction. `TrueVariance` corrects it from these pairs of the two. A pattern that has no steady
-    state is scored as the first one, and so corrects nothing.
+    reduction. `TrueVariance` corrects it by comparing the two variances in these patterns. One that
+    has no steady state is scored with all sensors, and so corrects nothing.
     """
     patterns = sensor_patterns(len(problem.optimal.sensor_gain))
     shape = len(choices.order), len(patterns)

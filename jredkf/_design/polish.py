@@ -60,7 +60,7 @@ class Frame:
 
         # The input's changes are an autoregression, whose states follow the plant's.
         (p, _), m = model.C.shape, model.n_inputs
-        lags, pushes = _autoregression(problem.u, self.dc_gain)
+        lags, pushes = _autoregression(problem.record and problem.record.u, self.dc_gain)
         a, equilibrium = lags.shape[1], self.W @ self.dc_gain
         change = np.hstack([np.zeros((m, n)), lags, np.zeros((m, p)), pushes])
 

@@ -1,4 +1,4 @@
-"""The Kalman filter over many rows: `start`, and then `advance` as often as there are rows.
+"""The Kalman filter over many rows: `start`, and then `advance` for each batch of rows.
 
 A whole log, live use, an ensemble and the smoother's forward pass are all loops over `advance`. It
 takes its rows in short chunks, each in one of two ways:
@@ -22,7 +22,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._linalg.covariance import Factored
 from .._linalg.matrices import rows_from, with_rows
-from .._linalg.recurrence import block_length, blocked, blocked_again, may_be_blocked, respond
+from .._linalg.recurrence import (
+    block_length,
+    blocked,
+    may_be_blocked,
+    respond,
+    with_blocks_of_blocks,
+)
 from .._model.noise import prior, prior_covariance
 from .._model.plant import Changes, Matrices, Plant, Rows, each_step, scan_steps
 from .._model.statespace import StateSpace
@@ -62,7 +68,7 @@ class Filter:
 
     plant: Plant
     prior: Belief
-    floor: Float[Array, " n"]  # see `variance_floor`
+    floor: Float[Array, " n"]  # the covariance form is trusted while its variances exceed this
     # If the plant is a reduced one: maps (its variance, the sensors not used) to the true variance.
     true_variance: Any = None
     keep: tuple[str, ...] = static(("mean", "var"))  # names from `means` and `variances`
@@ -144,6 +150,7 @@ def advance(filt: Filter, state: State, chunk: Chunk) -> tuple[State, Results]:
     # A reverse derivative stores a covariance for each long chunk, for each short one within that,
     # and for each step within that. Long chunks of some √T steps make that least.
     long = filt.short * _SHORTS_IN_A_LONG * max(1, math.isqrt(total) // 256)
+    # Products are tried on each long chunk, then on each short one within it, and then come steps.
     run = partial(by_products_or, by_steps)
     if total > filt.short:
         run = partial(_in_chunks, filt.short, run)
@@ -155,9 +162,10 @@ def advance(filt: Filter, state: State, chunk: Chunk) -> tuple[State, Results]:
 def _in_chunks(
     length: int, run: Advance, filt: Filter, state: State, rows: Chunk
 ) -> tuple[State, Results]:
-    """The chunk that is not full comes first, where the filter has not settled anyway.
+    """Apply `run` to one chunk after another.
 
-    The next chunk overwrites what lies beyond its rows, so results are never padded or copied.
+    The chunk that is not full comes first, where the filter has not settled anyway. The next one
+    overwrites what lies beyond its rows, so results are never padded or copied.
     """
     total = len(rows.seen)
     chunks = -(-total // length)
@@ -182,6 +190,7 @@ def by_products_or(
     ways, way = [skip, slow], (chunk.count > 0).astype(int)
     if state.settled is not None and len(chunk.seen) % filt.block == 0:
         ways, way = [*ways, by_products], way + state.settled.serves(chunk.seen, chunk.count)
+    # A reverse derivative computes the chunk again, but for the values marked `KEPT`.
     keeps_gains = slow is by_steps and chunk.seen.shape[1] <= _FEW_SENSORS
     return checkpointed_switch(way, ways, (filt, state, chunk), KEPT if keeps_gains else None)
 
@@ -212,20 +221,20 @@ def filter_steps(
 
 
 def _advance_means(
-    now: Matrices, gains: Gains, x: Float[Array, " n"], w: Float[Array, "T p+m"], count: Any
+    now: Matrices, gains: Gains, x: Float[Array, " n"], signals: Float[Array, "T p+m"], count: Any
 ) -> tuple[Float[Array, " n"], Update]:
     def step(x: Array, now: Matrices, row: tuple[Gains, Array]) -> tuple[Array, Array]:
         return advance_mean(now, row[0], x, row[1])[0], x
 
     # The loop stores the state alone. It is quicker to work out the rest again, all rows at once.
-    last, predicted = scan_steps(step, x, now, (gains, w), count)
-    return last, each_step(advance_mean, now, gains, predicted, w)[1]
+    last, predicted = scan_steps(step, x, now, (gains, signals), count)
+    return last, each_step(advance_mean, now, gains, predicted, signals)[1]
 
 
 def by_products(filt: Filter, state: State, chunk: Chunk) -> tuple[State, Results]:
     """The covariance stays as it is, and the means are a linear system's response.
 
-    No reading is impossible here: a filter with one that is known already never settles.
+    No reading is impossible here: a filter with an innovation of no variance never settles.
     """
     assert state.settled is not None
     settled, count = state.settled, len(chunk.seen)
@@ -245,7 +254,10 @@ def by_products(filt: Filter, state: State, chunk: Chunk) -> tuple[State, Result
 def _settled_after(
     filt: Filter, before: State, after: State, chunk: Chunk, steps: Covariances
 ) -> Settled:
-    """The settled filter, if the covariance has stood still throughout this chunk."""
+    """The settled filter. It `holds` if the covariance moved by round-off alone in this chunk.
+
+    Under `grad` the covariance's derivative must have converged too, which can take longer.
+    """
     assert before.settled is not None
     otherwise, period = before.settled._replace(holds=jnp.array(False)), filt.period
     if len(chunk.seen) % filt.block:
@@ -269,11 +281,12 @@ def frozen(filt: Filter, period: Covariances, seen: Bool[Array, "period p"]) -> 
     """The filter whose gains are those of `period` for ever."""
     now, gains = filt.plant.at({}), repeated(period.gains, filt.block)
 
-    def run(x: Array, w: Array) -> tuple[Array, Results]:
-        x, updates = _advance_means(now, gains, x, w, len(w))
+    def run(x: Array, signals: Array) -> tuple[Array, Results]:
+        x, updates = _advance_means(now, gains, x, signals, len(signals))
         return x, _means(filt, now, gains, updates)
 
-    system = blocked_again(blocked(run, filt.floor, filt.block, sum(now.D.shape)))
+    # The means are linear in the state and the signals, so a block of steps is one matrix.
+    system = with_blocks_of_blocks(blocked(run, filt.prior.mean, filt.block, sum(now.D.shape)))
     accurate = may_be_blocked(closed_loop_over(now, period.gains))
     return Settled(accurate, seen, system, _variances(filt, now, period), log_scale(gains).mean())
 

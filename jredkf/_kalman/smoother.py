@@ -23,7 +23,7 @@ from .._linalg.matrices import (
     symmetric,
     times,
 )
-from .._linalg.recurrence import Blocked, blocked, blocked_again, in_blocks, respond
+from .._linalg.recurrence import Blocked, blocked, in_blocks, respond, with_blocks_of_blocks
 from .._model.plant import Matrices, Readout, each_step, scan_steps
 from .._runtime.kernel import kernel
 from .._runtime.transforms import checkpointed_switch, in_any_member, zeros_like_result
@@ -194,7 +194,7 @@ def _frozen(
 
     return _SettledSmoother(
         frozen(_keeping(filt, "mean"), period, seen),
-        blocked_again(blocked(run, filt.floor, filt.block, len(now.C))),
+        with_blocks_of_blocks(blocked(run, filt.floor, filt.block, len(now.C))),
         {name: rows for name, rows in found.items() if name != "mean"},
     )
 

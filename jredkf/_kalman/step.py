@@ -6,7 +6,9 @@ It differs from `textbook.py` in three ways, none of which changes a result that
    Logs with the same gaps can share it, and it can be skipped once it has settled.
 2. V = C P C' + R is never inverted. With the whitener W, for which W'W = V⁻¹, the innovation e
    becomes W e, of unit variance, and the Kalman gain K = P C' V⁻¹ is `Gains.filter` times W.
-3. Only the moments of a `Readout` are worked out, and not those of every state.
+3. Only the moments of the targets are worked out, and not those of every state. They are a
+   `Readout`, z = C x + D u + noise. C = None means every state, and `with_sensors` is that noise's
+   covariance with the sensor noise v.
 """
 
 from typing import NamedTuple
@@ -39,7 +41,7 @@ class Belief(NamedTuple):
     """The distribution of the state before its readings are seen."""
 
     mean: Float[Array, " n"]
-    cov: Factored  # its factor is zero, unless the square-root form has just run
+    cov: Factored  # with a zero factor if none has been computed
 
     @staticmethod
     def of(mean: Float[Array, " n"], cov: Float[Array, "n n"]) -> "Belief":
@@ -137,10 +139,10 @@ def _whiten(V: Float[Array, "p p"], columns: Float[Array, "k p"]) -> Float[Array
 
 
 def advance_mean(
-    now: Matrices, gains: Gains, x: Float[Array, " n"], w: Float[Array, " p+m"]
+    now: Matrices, gains: Gains, x: Float[Array, " n"], signals: Float[Array, " p+m"]
 ) -> tuple[Float[Array, " n"], Update]:
-    """The next predicted mean, from w = [y, u] with zero for a missing reading."""
-    y, u = w[: len(now.C)], w[len(now.C) :]
+    """The next predicted mean, from the signals [y, u], with zero for a missing reading."""
+    y, u = signals[: len(now.C)], signals[len(now.C) :]
     innovation = y - times(now.C, x) - times(now.D, u)
     white = applied(gains.whitener, innovation)
     following = times(now.A, x) + times(now.B, u) + applied(gains.predictor, white)
@@ -156,7 +158,8 @@ def log_density(
 ) -> Float[Array, ""]:
     """Of one step's readings.
 
-    A noise-free reading that was known already adds nothing. If it disagrees, it is impossible.
+    A reading whose innovation has no variance is left unused by the square-root form, and adds
+    nothing. If it disagrees with its prediction, it is impossible.
     """
     explained = times(C, applied(gains.filter, update.white))
     explained += times(R, applied(gains.whitener.T, update.white))

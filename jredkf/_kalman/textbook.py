@@ -41,7 +41,7 @@ def kalman_filter(
         x, P = predicted
         A, B, C, D, Q, R, S = plant.at(row.changes)
 
-        # A missing reading becomes a reading of nothing, with a noise of its own.
+        # A missing reading gets a zero row of C and independent unit noise, so its gain is zero.
         seen = ~jnp.isnan(row.y)
         C, S = C * seen[:, None], S * seen
         R = jnp.where(jnp.outer(seen, seen), R, diag(~seen))

@@ -68,7 +68,7 @@ def blocked_system(system: System, b: int, widths: Sequence[int] = ()) -> Blocke
     return blocked(run, jnp.zeros(len(A), A.dtype), b, B.shape[1])
 
 
-def blocked_again(system: Blocked) -> Blocked:
+def with_blocks_of_blocks(system: Blocked) -> Blocked:
     """For long records. A small system's sequential steps cost far more than their arithmetic."""
     if len(system.advance) > 16:
         return system

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 from jaxtyping import Float
+from scipy.sparse.linalg import splu
 
 _WORTH_LOADING_MKL = 20_000  # unknowns; below this, SuperLU is done before MKL has loaded
 _BACKWARD_ERROR = 1e-11  # a hundred times the 1e-13 to which PARDISO raises a vanishing pivot

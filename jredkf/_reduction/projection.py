@@ -85,7 +85,7 @@ def projection(
     )
 
 
-class Observed(NamedTuple):
+class Outputs(NamedTuple):
     """Outputs of the plant as the reduced model gives them: C s + D u + H w."""
 
     C: Float[Array, "q r"]
@@ -93,13 +93,13 @@ class Observed(NamedTuple):
     H: Float[Array, "q g"]
 
 
-def observed(
+def projected_outputs(
     model: StateSpace, via: Projection, outputs: Float[Array, "q n"], keep_dc: bool
-) -> Observed:
+) -> Outputs:
     """`keep_dc` makes the steady response to u exact, whether or not `via` residualises."""
     of_u = jnp.where(via.residualised | keep_dc, via.static_gain(outputs, model.B), 0)
     of_w = jnp.where(via.residualised, via.static_gain(outputs, model.G), 0)
-    return Observed(outputs @ via.lift, of_u, of_w)
+    return Outputs(outputs @ via.lift, of_u, of_w)
 
 
 def projected(model: StateSpace, via: Projection, keep_dc: bool = False) -> StateSpace:
@@ -108,7 +108,7 @@ def projected(model: StateSpace, via: Projection, keep_dc: bool = False) -> Stat
     Process noise reaches the sensors at once through residualised states. That adds to R,
     and correlates the sensor noise with the process noise.
     """
-    (_, D, H), R, S = observed(model, via, model.C, keep_dc), model.R, model.S
+    (_, D, H), R, S = projected_outputs(model, via, model.C, keep_dc), model.R, model.S
     if model.Q is not None and R is not None:
         R, S = R + symmetric(H @ (model.Q @ H.T + 2 * S)), S + model.Q @ H.T
     B = (via.inject_static if keep_dc else via.inject) @ model.B

@@ -49,6 +49,15 @@ def stream(
     return state, results.joined()
 
 
+def chunks_of(rows: Any, length: int) -> list[tuple[Any, int]]:
+    """Each chunk and its count, as `stream` gives them, for code that passes along them itself."""
+    total = _length(rows)
+    if not is_outermost(rows):
+        return [(rows, total)]
+    rows, firsts = on_host(rows), range(0, total, length)
+    return [(_cut(rows, first, length), min(length, total - first)) for first in firsts]
+
+
 def map_rows(function: Callable[[Any], Any], rows: Any, length: int) -> Any:
     """`function(rows)`, for a function that treats each row by itself."""
     return stream(lambda _, chunk, count: (None, function(chunk)), None, rows, length)[1]
