@@ -107,20 +107,27 @@ def test_tuning_beats_the_true_levels_and_returns_a_model_of_that_likelihood(kin
 
 
 @pytest.mark.parametrize("kind", [varying, uneven, sparse_uneven])
-def test_calibration_widens_the_bars_as_it_does_a_constant_models(kind, tmp_path):
+def test_calibration_widens_the_bars_of_a_model_with_too_little_noise(kind, tmp_path):
     x, y = jk.simulate(jax.random.key(0), kind(), T, U)
     model, truth = kind(Q=0.05), np.asarray(x)[:, [5]]
     filt = jk.calibrate(model, y, U, targets=[5])
     own, found = jk.kalman_filter(model, y, U, targets=[5]), jk.estimate(filt, y, U)
     assert_allclose(found.mean, own.mean, atol=1e-4)
-    assert np.mean((own.mean - truth) ** 2 / own.var) > 8 and filt.widening > 2
-    alike = jk.calibrate(constant(Q=0.05), readings(constant), U, targets=[5])
-    assert_allclose(filt.widening, alike.widening, rtol=0.25)
+    assert np.mean((own.mean - truth) ** 2 / own.var) > 8
+    assert 2 < filt.widening < 20**0.5  # no error's variance grows by more than Q does
     jk.save(tmp_path / "filter.npz", filt)
     assert_same(jk.estimate(jk.load(tmp_path / "filter.npz"), y, U), found, tol=0)
     assert_same(jk.filter_chunk(filt, jk.initial_state(filt), y[:9], U[:9])[1], found, slice(9))
     with pytest.raises(ValueError, match="never settles"):
         jk.export_filter(tmp_path / "filter.c", filt)
+
+
+def test_a_model_whose_changes_change_nothing_is_calibrated_as_the_constant_one():
+    model, y = constant(Q=0.05), readings(constant)
+    expected = jk.estimate(jk.calibrate(model, y, U, targets=[5]), y, U)
+    repeated = jk.TimeVarying(model, C=GAINS**0 * model.C, R=GAINS**0 * model.R)
+    for same in (repeated, uneven(0.3 * np.arange(T), Q=0.05)):
+        assert_same(jk.estimate(jk.calibrate(same, y, U, targets=[5]), y, U), expected)
 
 
 def test_without_the_exact_start_the_bars_are_the_small_filters_true_error():

@@ -164,6 +164,7 @@ def typical_model(model: StateSpace, changes: Changes) -> StateSpace:
     row = {name: on_host(series)[len(series) // 2] for name, series in changes.items()}
     if INTERVAL in changes:  # a few outages should not set it
         intervals, xp = on_host(changes[INTERVAL]), namespace(changes)
+        intervals = intervals[: max(len(intervals) - 1, 1)]  # the last row has no next one
         row[INTERVAL] = xp.minimum(intervals, xp.quantile(intervals, 0.95)).mean()
     return _model_at(model, row)
 
