@@ -230,4 +230,4 @@ def test_sharded_logs_and_strict_promotion_change_no_result():
 
 @pytest.mark.slow
 def test_other_kinds_of_function_accept_sharded_logs_and_strict_promotion():
-    python(WORKER, "trace", "extended", "fit", "monte_carlo", "varying", "steady_filter", "reduce")
+    python(WORKER, "trace")

@@ -12,6 +12,7 @@ spends states on what no sensor can tell, so the default reduces the plant's opt
 import dataclasses
 from collections.abc import Callable, Sequence
 from functools import partial
+from operator import getitem
 from typing import Any, NamedTuple
 
 import jax
@@ -35,6 +36,7 @@ from .._reduction.parts import Parts
 from .._reduction.projection import Bases, Projection, projected, projected_outputs, projection
 from .._runtime.batches import safe_vmap
 from .._runtime.kernel import kernel
+from .._runtime.sharding import on_plain_types
 from .._runtime.terminal import Progress
 from .._runtime.transforms import all_finite, choose, nan_unless
 from .bars import sensor_patterns
@@ -293,7 +295,7 @@ def best_of(problem: Problem, choices: Choice | Explicit, groups: int) -> Select
     problem = Problem(*jax.lax.stop_gradient(problem[:3]), *problem[3:])
     candidates = evaluate(problem, choices)
     best, ratios = _least(problem.optimal, candidates.excess, candidates.survives_gaps, groups)
-    return Selection(jax.tree.map(lambda x: x[best], candidates), ratios)
+    return Selection(jax.tree.map(lambda x: on_plain_types(getitem, x, best), candidates), ratios)
 
 
 @kernel("groups", optimise=False, to_host=True)

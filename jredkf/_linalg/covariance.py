@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._runtime.kernel import precise
+from .._runtime.kernel import kernel, precise
 from .._runtime.transforms import redone
 from .matrices import diag, epsilon, identity_like, nonzero, product, symmetric, take
 
@@ -30,16 +30,23 @@ def is_semidefinite(*blocks: Any, cross: Any = None) -> Any:
 
     NumPy's arrays are judged in NumPy, which has nothing to compile.
     """
-    xp = np if all(isinstance(M, np.ndarray | None) for M in (*blocks, cross)) else jnp
-    padded = [_with_round_off(xp.asarray(block), xp) for block in blocks]
-    M = padded[0] if cross is None else xp.block([[padded[0], cross], [cross.T, padded[1]]])
-    if xp is jnp:
-        factor = jax.lax.linalg.cholesky(jax.lax.stop_gradient(M), symmetrize_input=False)
-        return jnp.isfinite(factor).all()
+    if not all(isinstance(M, np.ndarray | None) for M in (*blocks, cross)):
+        return _has_factor(blocks, cross)
     try:
-        return np.isfinite(np.linalg.cholesky(M)).all()
+        return np.isfinite(np.linalg.cholesky(_joined(blocks, cross, np))).all()
     except np.linalg.LinAlgError:
         return np.False_
+
+
+@kernel(optimise=False)
+def _has_factor(blocks: Any, cross: Any) -> Any:
+    M = jax.lax.stop_gradient(_joined(blocks, cross, jnp))
+    return jnp.isfinite(jax.lax.linalg.cholesky(M, symmetrize_input=False)).all()
+
+
+def _joined(blocks: Any, cross: Any, xp: Any) -> Any:
+    padded = [_with_round_off(block, xp) for block in blocks]
+    return padded[0] if cross is None else xp.block([[padded[0], cross], [cross.T, padded[1]]])
 
 
 def _with_round_off(M: Any, xp: Any) -> Any:

@@ -11,6 +11,7 @@ from .._linalg.covariance import is_semidefinite
 from .._linalg.matrices import identity_like
 from .._runtime.kernel import kernel, precise
 from .._runtime.records import checked_record, own_copy
+from .._runtime.sharding import on_plain_types
 from .._runtime.stream import chunk_length, map_rows
 from .._runtime.tracing import is_concrete, namespace, on_host, require
 from .._runtime.transforms import all_finite, nan_unless
@@ -189,4 +190,6 @@ def checked_sound(model: StateSpace, changes: Changes) -> StateSpace:
     elif changes:
         holds = holds & sound_steps(model, changes).all()
     require(holds, UNSOUND)
-    return model if is_concrete(holds) else derived(model, x0=nan_unless(holds, model.x0))
+    if is_concrete(holds):
+        return model
+    return derived(model, x0=on_plain_types(nan_unless, holds, model.x0))
