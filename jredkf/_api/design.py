@@ -212,9 +212,11 @@ def _smallest_order(problem: Problem, tol: float, progress: Progress) -> tuple[P
 def _sized_for(problem: Problem, orders: list[int], filters: int) -> Problem:
     """With 16, 64, 128, ... states, and room for every variant or pattern of so many filters."""
     size = 16 if max(orders) <= 16 else max(64, 1 << (max(orders) - 1).bit_length())
-    each = max(len(problem.optimal.sensor_gain) + 2, len(VARIANTS[problem.method]))
-    batch = max(_LEAST_BATCH, filters * each) * is_outermost(problem[:3])
-    return problem._replace(size=min(size, problem.optimal.plant.order), batch=batch)
+    each = max(len(problem.optimal.sensor_gain) + 1, len(VARIANTS[problem.method]))
+    problem = problem._replace(size=min(size, problem.optimal.plant.order))
+    if not is_outermost(problem[:3]):
+        return problem
+    return problem._replace(batch=max(_LEAST_BATCH, filters * each), differentiable=False)
 
 
 @record

@@ -87,7 +87,7 @@ def plant_of(
         else:
             L = None if targets is None else as_targets(constant, targets)
     L, D = jax.tree.map(lambda M: M.astype(constant.A.dtype), (L, D))
-    return Plant(checked_sound(named(constant, Names()), changes), Readout(L, D))
+    return Plant(named(checked_sound(constant, changes), Names()), Readout(L, D))
 
 
 def rows_of(model: Any, y: Any, u: Any, changes: Changes) -> Rows:

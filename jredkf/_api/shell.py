@@ -86,7 +86,7 @@ def filter_for(
     plant: Plant, rows: Rows, belief: Belief | None, keep: tuple[str, ...], columns: int
 ) -> tuple[Filter, Rows, Status]:
     """All its results are NaN if the status is bad."""
-    if belief is None and not is_concrete((plant.model, rows.changes)):
+    if belief is None and plant.model.P0 is not None and not is_outermost(plant):
         model, changes = without_lost_derivatives(plant.model, rows.changes)
         plant, rows = plant._replace(model=model), rows._replace(changes=changes)
     prior, floor, has_prior = starting_point(plant.model, belief)
@@ -102,8 +102,7 @@ def starting_point(
     belief = belief or prior_belief(model)
     has_prior = all_finite(belief)
     sound = has_prior & all_finite(model.x0)  # see `checked_sound`
-    mean, cov = nan_unless(sound, (belief.mean, belief.cov.cov))
-    belief = Belief(mean, belief.cov._replace(cov=cov))
+    belief = belief._replace(mean=nan_unless(sound, belief.mean))
     return belief, variance_floor(model.A, model.dt == 0), has_prior
 
 

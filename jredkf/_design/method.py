@@ -78,7 +78,7 @@ def design(
 
     # 4. Find each winner's true error with sensors missing, to correct the variance it reports.
     progress("working out the error bars")
-    scored = with_dead_sensors(problem, chosen.choices)
+    scored = with_dead_sensors(problem, chosen.candidates)
 
     # 5. Add the start: a prior, and the exact filter, which runs until that prior is forgotten.
     return finish(plant, optimal, scored, method, record is not None)
@@ -238,6 +238,10 @@ class Problem(NamedTuple):
     method: str
     size: int = 0  # every candidate is padded with idle states to this many,
     batch: int = 0  # and their list to this length, so that one compilation serves them all
+    differentiable: bool = True  # if so, the winners are scored again, with derivatives
+
+    def constant(self) -> "Problem":
+        return Problem(*jax.lax.stop_gradient(self[:3]), *self[3:])
 
 
 class Choice(NamedTuple):
@@ -292,7 +296,7 @@ def best_variants(problem: Problem, orders: Sequence[int]) -> Selection:
 
 def best_of(problem: Problem, choices: Choice | Explicit, groups: int) -> Selection:
     """The best in each of some equal groups of choices. A choice has no derivative."""
-    problem = Problem(*jax.lax.stop_gradient(problem[:3]), *problem[3:])
+    problem = problem.constant()
     candidates = evaluate(problem, choices)
     best, ratios = _least(problem.optimal, candidates.excess, candidates.survives_gaps, groups)
     return Selection(jax.tree.map(lambda x: on_plain_types(getitem, x, best), candidates), ratios)
@@ -309,7 +313,7 @@ def _least(
 
 def evaluate(problem: Problem, choices: Choice | Explicit) -> Candidate:
     """The candidates for a list of choices, with any bias under the input record in the excess."""
-    (optimal, balancings, record, method, size, batch), count = problem, len(choices.order)
+    (optimal, balancings, record, method, size, batch, _), count = problem, len(choices.order)
     choices = jax.tree.map(lambda x: x[np.arange(max(batch, count)) % count], choices)
     found, driven = _candidates(optimal, balancings, choices, method in PUBLISHED, size)
     if record is not None:
@@ -318,8 +322,12 @@ def evaluate(problem: Problem, choices: Choice | Explicit) -> Candidate:
     return jax.tree.map(lambda x: x[:count], found)
 
 
-# A sweep has the work to repay XLA's optimisation, and one filter has not.
-@kernel("published", "size", optimise=lambda given: len(given["choices"].order) > 16, to_host=True)
+def _are_many(choices: Choice | Explicit) -> bool:
+    """Whether they repay longer compiling. A sweep's candidates do, and one filter's do not."""
+    return len(choices.order) > 16
+
+
+@kernel("published", "size", optimise=lambda given: _are_many(given["choices"]), to_host=True)
 def _candidates(
     optimal: OptimalFilter,
     balancings: Balancings,
@@ -342,8 +350,9 @@ def _candidates(
 
     small: Any = choices[2:] if isinstance(choices, Explicit) else safe_vmap(cut)(choices)
     model, readout, project = small
-    # The Riccati equations share no work, and a loop over them compiles far sooner than a batch.
-    settled, own, own_var, stable = jax.lax.map(settle, (model, readout, choices.present))
+    # A batch of Riccati equations runs sooner than a loop over them, but is slower to compile.
+    settle_each = safe_vmap(settle) if _are_many(choices) else partial(jax.lax.map, settle)
+    settled, own, own_var, stable = settle_each((model, readout, choices.present))
     excess = jax.vmap(partial(excess_variance, optimal))(settled)
     found = Candidate(choices, model, readout, project, settled, own, own_var, excess, stable)
     return found, jax.vmap(partial(relative_to_drift, optimal))(settled)
@@ -388,20 +397,23 @@ def _settled(
 # 4. The errors with dead sensors
 
 
-def with_dead_sensors(problem: Problem, choices: Choice | Explicit) -> Candidate:
-    """Each chosen filter with all sensors, without each, and with none, along a second axis.
+def with_dead_sensors(problem: Problem, winners: Candidate) -> Candidate:
+    """Each winner with all sensors, without each, and with none, along a second axis.
 
     At run time the small model's own variance follows the gaps, but leaves out the error of the
     reduction. `TrueVariance` corrects it by comparing the two variances in these patterns. One that
     has no steady state is scored with all sensors, and so corrects nothing.
     """
     patterns = sensor_patterns(len(problem.optimal.sensor_gain))
-    shape = len(choices.order), len(patterns)
-    choices = jax.tree.map(lambda x: x[np.arange(shape[0]).repeat(shape[1])], choices)
-    choices = choices._replace(present=np.tile(patterns, (shape[0], 1)))  # type: ignore[arg-type]
-    if problem.optimal.plant.unstable:
+    patterns = patterns if problem.differentiable else patterns[1:]
+    shape = len(winners.excess), len(patterns)
+    choices = jax.tree.map(lambda x: x[np.arange(shape[0]).repeat(shape[1])], winners.choice)
+    choices = choices._replace(present=np.tile(patterns, (shape[0], 1)))
+    if problem.differentiable and problem.optimal.plant.unstable:
         # Some patterns leave an unstable mode unseen, and their NaN would reach a gradient.
-        fixed = Problem(*jax.lax.stop_gradient(problem[:3]), *problem[3:])
-        blind = ~(evaluate(fixed, choices).excess < np.inf).all(axis=-1, keepdims=True)
+        blind = ~(evaluate(problem.constant(), choices).excess < np.inf).all(-1, keepdims=True)
         choices = choices._replace(present=choices.present | blind)
-    return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), evaluate(problem, choices))
+    found = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), evaluate(problem, choices))
+    if problem.differentiable:
+        return found
+    return jax.tree.map(lambda first, others: np.hstack([first[:, None], others]), winners, found)

@@ -15,8 +15,8 @@ from jaxtyping import Array, Float
 from .._linalg.covariance import thin_factor
 from .._model.plant import Readout
 from .._model.statespace import derived
-from .._runtime.kernel import one_thread
 from .._runtime.terminal import Progress
+from .._runtime.threads import one_thread
 from .descent import Analysis, Observer, Source, descend_observer
 from .method import Explicit, Problem, Selection, best_of, best_variants
 

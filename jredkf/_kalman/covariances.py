@@ -26,12 +26,13 @@ from .._linalg.matrices import (
     row_dots,
     symmetric,
     take,
+    zeros,
 )
-from .._model.noise import noise_terms, state_noise
+from .._model.noise import state_noise
 from .._model.plant import INTERVAL, Changes, scan_steps
 from .._model.statespace import StateSpace, derived
 from .._runtime.kernel import kernel, precise
-from .._runtime.transforms import all_finite, in_any_member, with_nan_derivative
+from .._runtime.transforms import all_finite, in_any_member, nan_unless
 from .step import Covariances, Gains, Transition, advance_covariance
 
 KEPT = "gains"  # all that a derivative in the noise terms needs of the covariances
@@ -100,10 +101,10 @@ def _covariance_form(
     # A result below eps^(1/3) of those has lost a third of its digits.
     noise = diagonal(transition.noise)
     terms = applied(abs(transition.F), jnp.sqrt(abs(prior_var))) ** 2 + noise
-    next_var = jnp.vstack([prior_var[1:], diagonal(last)])
+    next_var = jnp.concatenate([prior_var[1:], diagonal(last)[None]])
     sensors = jnp.minimum(noise[..., :p], gains.inverse_std**-2)
-    results = jnp.hstack([sensors, next_var + floor, var + floor])
-    accurate = results >= epsilon(P) ** (1 / 3) * jnp.hstack([terms, abs(prior_var)])
+    results = jnp.concatenate([sensors, next_var + floor, var + floor], axis=1)
+    accurate = results >= epsilon(P) ** (1 / 3) * jnp.concatenate([terms, abs(prior_var)], axis=1)
     accurate |= jnp.arange(len(seen))[:, None] >= count
     return (Factored(jnp.zeros_like(P), last), Covariances(gains, var, cov, prior)), accurate.all()
 
@@ -145,10 +146,11 @@ def condition_factors(
     round_off = 4 * epsilon(factor) * len(F) ** 0.5  # four times that of a typical sum of a row
     # Each row ends in p more columns, which track it as a mix of the readings: the whitener.
     is_noise = (np.arange(width + p) < width).astype(factor.dtype)
+    rest = jnp.concatenate([noise_factor, np.eye(p + n, p, dtype=factor.dtype)], axis=1)
+    rest = jnp.concatenate([rest, zeros((n, rest.shape[1]), rest)])
 
     def assembled(moved: Array) -> Array:
-        rest = jnp.hstack([noise_factor, np.eye(p + n, p, dtype=factor.dtype)])
-        return jnp.hstack([jnp.vstack([moved, tracked]), jnp.pad(rest, ((0, n), (0, 0)))])
+        return jnp.concatenate([jnp.concatenate([moved, tracked]), rest], axis=1)
 
     def condition(carry: tuple[Array, Array], j: Any) -> tuple[tuple, Array]:
         rows, junk = carry
@@ -222,19 +224,28 @@ def _advance_covariances_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tu
     return (last, steps), (Factored(jnp.zeros_like(d_last), d_last), d_steps)
 
 
+@jax.custom_jvp
 def without_lost_derivatives(model: StateSpace, changes: Changes) -> tuple[StateSpace, Changes]:
-    """Under too wide a P0, make the derivatives in A, C and P0 NaN. No value changes.
+    """The same values. Under too wide a P0, their derivatives in A, C and P0 are NaN.
 
-    They are found on covariances, and err by about eps times the prior variance of a reading over
+    Those are found on covariances, and err by about eps times the prior variance of a reading over
     the variance that the noise gives it. Those in Q and R never meet P0, and keep their digits.
     """
-    if model.P0 is None:
-        return model, changes
-    now: Any = jax.lax.stop_gradient(model)
-    rows = jnp.stack([now.C, now.C @ now.A] if model.dt else [now.C])  # what two steps show
+    return model, changes
+
+
+@partial(without_lost_derivatives.defjvp, symbolic_zeros=True)
+@precise
+def _lost_as_nan(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    (model, changes), (d_model, d_changes) = jax.lax.stop_gradient(primals), tangents
+    rows = jnp.stack([model.C, model.C @ model.A] if model.dt else [model.C])  # two steps' worth
     step = 1 if model.dt else changes[INTERVAL].max()
-    noise = diag(noise_terms(now)[1]) + step * row_dots(rows @ state_noise(now), rows).sum(0)
-    lost = ((epsilon(rows) * row_dots(rows @ now.P0, rows) > noise) & (noise > 0)).any()
-    guard = partial(with_nan_derivative, lost)
-    changes = {name: guard(M) if name in ("A", "C") else M for name, M in changes.items()}
-    return derived(model, A=guard(model.A), C=guard(model.C), P0=guard(model.P0)), changes
+    noise = diag(model.R) + step * row_dots(rows @ state_noise(model), rows).sum(0)
+    lost = ((epsilon(rows) * row_dots(rows @ model.P0, rows) > noise) & (noise > 0)).any()
+
+    def spoilt(tangents: dict[str, Any]) -> dict[str, Any]:
+        moving = (k for k in ("A", "C", "P0") if isinstance(tangents.get(k), jax.Array))
+        return {name: nan_unless(~lost, tangents[name]) for name in moving}
+
+    d_model = derived(d_model, **spoilt(vars(d_model)))
+    return without_lost_derivatives(*primals), (d_model, d_changes | spoilt(d_changes))

@@ -173,8 +173,11 @@ def _in_chunks(
     def step(index: Array, carry: tuple[State, Results]) -> tuple[State, Results]:
         (state, results), end = carry, rows.count - (chunks - 1 - index) * length
         first = jnp.maximum(end - length, 0)
-        state, found = run(filt, state, rows.cut(first, length, jnp.maximum(end - first, 0)))
-        return state, with_rows(results, first, found)
+        # Each chunk's likelihood is summed from zero, which lets XLA drop it if it is not wanted.
+        fresh = state._replace(log_likelihood=jnp.zeros_like(state.log_likelihood))
+        later, found = run(filt, fresh, rows.cut(first, length, jnp.maximum(end - first, 0)))
+        later = later._replace(log_likelihood=state.log_likelihood + later.log_likelihood)
+        return later, with_rows(results, first, found)
 
     return jax.lax.fori_loop(0, chunks, step, (state, empty_results(filt, total)))
 

@@ -61,7 +61,7 @@ class Transition(NamedTuple):
             return jnp.block([[R, S.T], [S, Q]])
 
         A, _, C, _, Q, R, S = matrices
-        return Transition(each_step(jnp.vstack, (C, A)), each_step(joint, (Q, R, S)))
+        return Transition(each_step(jnp.concatenate, (C, A)), each_step(joint, (Q, R, S)))
 
 
 class Gains(NamedTuple):
@@ -118,7 +118,7 @@ def advance_covariance(
     with_state = product(P, F.T)  # [P C', P A']
     joint = product(F, with_state) + noise  # [[V, (A P C' + S)'], [A P C' + S, A P A' + Q]]
     V = jnp.where(seen & seen[:, None], joint[:p, :p], identity(p, P))
-    with_readings = jnp.vstack([identity(p, P), joint[p:, :p], with_state[:, :p]]) * seen
+    with_readings = jnp.concatenate([identity(p, P), joint[p:, :p], with_state[:, :p]]) * seen
     gains = Gains(_whiten(V, with_readings))
     return symmetric(joint[p:, p:]) - product(gains.predictor, gains.predictor.T), gains
 
@@ -133,9 +133,9 @@ def _whiten(V: Float[Array, "p p"], columns: Float[Array, "k p"]) -> Float[Array
         for earlier_pivots, earlier_column in done:
             pivots -= earlier_pivots * earlier_pivots[j]
             column -= earlier_column * earlier_pivots[j]
-        deviation = jnp.sqrt(pivots[j])
-        done.append((pivots / deviation, column / deviation))
-    return jnp.stack([column for _, column in done], axis=1)
+        inverse_std = jax.lax.rsqrt(pivots[j])
+        done.append((pivots * inverse_std, column * inverse_std))
+    return jnp.concatenate([column for _, column in done], axis=1)
 
 
 def advance_mean(

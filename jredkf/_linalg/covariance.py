@@ -95,7 +95,9 @@ def _pivoted_factor(M: Float[Array, "n n"]) -> Float[Array, "n n"]:
 def compress(factor: Float[Array, "n k"]) -> Float[Array, "n n"]:
     """A square factor with the same L L'."""
     n, k = factor.shape
-    return jnp.pad(factor, ((0, 0), (0, n - k))) if k <= n else jnp.linalg.qr(factor.T, mode="r").T
+    if k <= n:
+        return jnp.pad(factor, ((0, 0), (0, n - k)))
+    return jnp.linalg.qr(factor.T, mode="r").T
 
 
 def excess_covariance(P: Float[Array, "n n"], floor: Float[Array, "n n"]) -> Float[Array, "n n"]:

@@ -26,7 +26,7 @@ def most_doublings(A: Float[Array, "..."]) -> int:
 
 def _round_trips(M: Float[Array, "*k n n"]) -> Float[Array, ""]:
     """The size of the terms on the diagonal of M², in any units. At most ρ² if M is normal."""
-    return jnp.max(jnp.sum(abs(M * M.mT), axis=-1), initial=0)
+    return abs(M * M.mT).sum(axis=-1).max() if M.size else jnp.zeros((), M.dtype)
 
 
 def _cancellation(terms: Float[Array, ""], later: Float[Array, ""]) -> Float[Array, ""]:

@@ -62,17 +62,17 @@ def product(X: Float[Array, "a b"], Y: Float[Array, "b c"]) -> Float[Array, "a c
     return jnp.sum(X[:, :, None] * Y, axis=1) if X.size * Y.shape[1] <= 4096 else X @ Y
 
 
-def columns_of(M: Float[Array, "*a b"]) -> list[Float[Array, "*a"]]:
-    """`M[..., j]` for each j, in a form that traces several times sooner."""
-    return [jax.lax.index_in_dim(M, j, -1, keepdims=False) for j in range(M.shape[-1])]
+def columns_of(M: Float[Array, "*a b"]) -> list[Float[Array, "*a 1"]]:
+    """`M[..., j : j + 1]` for each j, in a form that traces several times sooner."""
+    return list(jax.lax.split(M, [1] * M.shape[-1], M.ndim - 1))
 
 
 def applied(M: Float[Array, "*T a b"], v: Float[Array, "*T b"]) -> Float[Array, "*T a"]:
-    """M v for a short v, written out so that it fuses however it is batched."""
-    if not 0 < v.shape[-1] <= 8:
+    """M v. A small product is written out, so that it fuses however it is batched."""
+    if not 0 < v.shape[-1] <= 8 or M.shape[-2] >= 32:
         return jnp.einsum("...ab,...b->...a", M, v)
     terms = map(jnp.multiply, columns_of(M), columns_of(jnp.expand_dims(v, -2)))
-    return functools.reduce(jnp.add, terms)
+    return functools.reduce(jax.lax.add, terms).squeeze(-1)
 
 
 def power_of_two(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -1,6 +1,7 @@
 """Models whose matrices change from step to step."""
 
 from typing import Any
+from weakref import WeakSet
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +25,7 @@ from .sparse import SparseStateSpace
 from .statespace import StateSpace, derived
 
 _MAY_VARY = ("A", "B", "C", "D", "G", "Q", "R", "S")
+_SOUND: WeakSet[StateSpace] = WeakSet()  # live use should not check its model at every step
 
 
 @checked_record
@@ -183,6 +185,8 @@ def checked_sound(model: StateSpace, changes: Changes) -> StateSpace:
     """Refuses a model that is not `is_sound` at every step. Under a transform its x0 becomes NaN,
     and so does every result that comes of it.
     """
+    if not changes and model in _SOUND:
+        return model
     first = derived(model, **_first_step({k: v for k, v in changes.items() if k != INTERVAL}))
     holds = is_sound(jax.tree.map(on_host, first))
     if INTERVAL in changes:
@@ -190,6 +194,8 @@ def checked_sound(model: StateSpace, changes: Changes) -> StateSpace:
     elif changes:
         holds = holds & sound_steps(model, changes).all()
     require(holds, UNSOUND)
-    if is_concrete(holds):
-        return model
-    return derived(model, x0=on_plain_types(nan_unless, holds, model.x0))
+    if not is_concrete(holds):
+        return derived(model, x0=on_plain_types(nan_unless, holds, model.x0))
+    if not changes:
+        _SOUND.add(model)
+    return model

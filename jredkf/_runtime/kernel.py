@@ -1,34 +1,31 @@
-"""Compiling a numerical core, with the compiler's options and the threads that suit it."""
+"""Compiling a numerical core, with the options of XLA's compiler that suit it."""
 
-import contextlib
 import functools
 import inspect
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
-import scipy.linalg  # noqa: F401  # loads the LAPACK that JAX borrows
 
 from . import cache
 from .records import anonymous
 from .sharding import on_plain_types
+from .threads import run_undisturbed
 from .tracing import is_outermost, on_host
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Result = TypeVar("Result")
 Options = tuple[tuple[str, Any], ...]
+
+# These are private to XLA, so any that it refuses is dropped.
 _options: Options = (("xla_cpu_prefer_vector_width", 512),)
-
-
+if jax.__version_info__ < (0, 11):
+    _options += (("xla_cpu_use_fusion_emitters", False),)  # which halves the time to compile
 _UNOPTIMISED: Options = (
     ("xla_backend_optimization_level", 0),
     ("xla_cpu_parallel_codegen_split_count", 1),
 )
 _refused: set[str] = set()
-_MIDDLING = range(64, 513)  # below it, LAPACK uses one thread anyway
-_LIMITING = threading.Lock()
-_caller = threading.local()
 
 
 def precise(function: Function) -> Function:
@@ -102,10 +99,6 @@ def kernel(
     return decorate
 
 
-if jax.__version_info__ < (0, 11):
-    _options += (("xla_cpu_use_fusion_emitters", False),)  # which halves the time to compile
-
-
 def with_options(attempt: Callable[[Options], Result], optimise: bool = True) -> Result:
     """Call `attempt(options)`. Only a failure pays for finding out which options XLA knows."""
     if jax.default_backend() != "cpu":  # the level of optimisation would hold for a GPU's code too
@@ -128,46 +121,3 @@ def _is_accepted(name: str, value: Any) -> bool:
     except (jax.errors.JaxRuntimeError, ValueError, TypeError):
         return False
     return True
-
-
-@functools.cache
-def _libraries() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController().select(user_api="blas")
-
-
-def run_undisturbed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-    """Call a compiled function. Any limit on the threads is lifted before this returns.
-
-    A function that calls many kernels decides for them all, and they need not wait for each other.
-    """
-    if getattr(_caller, "has_decided", False):
-        return function(*args, **kwargs)
-    _caller.has_decided = True
-    try:
-        return _run_limited(function, *args, **kwargs)
-    finally:
-        _caller.has_decided = False
-
-
-def _run_limited(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-    shapes = (getattr(leaf, "shape", ()) for leaf in jax.tree.leaves((args, kwargs)))
-    size = max((min(shape[-2:]) for shape in shapes if len(shape) > 1), default=0)
-    if size not in _MIDDLING or jax.default_backend() != "cpu":
-        return function(*args, **kwargs)
-    with one_thread():
-        return jax.block_until_ready(function(*args, **kwargs))
-
-
-@contextlib.contextmanager
-def one_thread() -> Iterator[None]:
-    """For BLAS. Two callers at once would restore each other's limit, so the second leaves it."""
-    if not _LIMITING.acquire(False):
-        yield
-        return
-    try:
-        with _libraries().limit(limits=1):
-            yield
-    finally:
-        _LIMITING.release()

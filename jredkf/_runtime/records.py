@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
@@ -63,7 +64,13 @@ def member(batch: Tree, index: int, trim: Callable[[Tree], Tree]) -> Tree:
 
 def anonymous(tree: Tree) -> Tree:
     """Without any record's `_names`. They are static, and should cause no new compiling."""
+    leaves, structure = jax.tree.flatten(tree)
+    bare = _without_names(structure)
+    return tree if bare is None else jax.tree.unflatten(bare, leaves)
 
+
+@functools.lru_cache(maxsize=1024)  # walking the tree at each call would cost more than dispatch
+def _without_names(structure: Any) -> Any:
     def has_names(node: Any) -> bool:
         return any(getattr(node, "_names", ()))
 
@@ -73,4 +80,6 @@ def anonymous(tree: Tree) -> Tree:
             del vars(node)["_names"]
         return node
 
-    return jax.tree.map(bare, tree, is_leaf=has_names)
+    tree = jax.tree.unflatten(structure, [0] * structure.num_leaves)
+    found = jax.tree.structure(jax.tree.map(bare, tree, is_leaf=has_names))
+    return None if found == structure else found

@@ -14,7 +14,8 @@ from typing import Any, TypeVar, cast
 import jax
 import numpy as np
 
-from .kernel import Function, kernel, run_undisturbed
+from .kernel import Function, kernel
+from .threads import run_undisturbed
 from .tracing import is_outermost, on_host
 
 State = TypeVar("State")

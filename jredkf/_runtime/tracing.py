@@ -49,8 +49,9 @@ def on_host(tree: Tree) -> Tree:
 
 
 def on_device(tree: Tree) -> Tree:
-    """The way back."""
-    return jax.device_put(tree) if is_concrete(tree) else tree
+    """JAX's arrays if the values are known, and otherwise the tree as it is."""
+    done = all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree))
+    return tree if done or not is_concrete(tree) else jax.device_put(tree)
 
 
 def namespace(*trees: Any) -> Any:

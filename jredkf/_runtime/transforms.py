@@ -84,17 +84,6 @@ def no_derivative(message: str, *values: Any) -> tuple:
     return identity(*values)
 
 
-@jax.custom_jvp
-def with_nan_derivative(lost: Bool[Array, ""], value: Array) -> Array:
-    """The value itself. Its derivative is NaN if that is `lost`."""
-    return value
-
-
-@with_nan_derivative.defjvp
-def _nan_tangent(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    return with_nan_derivative(*primals), tangents[1] * jnp.where(primals[0], jnp.nan, 1)
-
-
 def only_rows(function: Callable[..., Any], wanted: Bool[Array, " p"], *args: Any) -> Any:
     """`function(*args)`, with zero in the rows of each result that are not wanted.
 

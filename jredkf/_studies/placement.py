@@ -23,8 +23,9 @@ from .._model.names import by_name, names_of, numbered
 from .._model.poles import unstable_count
 from .._model.sparse import Sparse, SparseStateSpace, as_rows
 from .._model.statespace import StateSpace, derived
-from .._runtime.kernel import kernel, one_thread
+from .._runtime.kernel import kernel
 from .._runtime.terminal import Progress, aligned, reporting
+from .._runtime.threads import one_thread
 from .._runtime.tracing import is_outermost, on_host
 from .sensor_sets import Errors, best_sets
 

@@ -19,7 +19,7 @@ from .._design.bars import Calibration, Widening
 from .._linalg.covariance import thin_factor
 from .._linalg.riccati import doubled
 from .._model.statespace import StateSpace
-from .._runtime.kernel import one_thread
+from .._runtime.threads import one_thread
 from .._runtime.tracing import on_host
 from .residuals import Residuals
 
