@@ -37,7 +37,14 @@ from .._runtime.stream import chunks_of
 from .._runtime.terminal import Progress, reporting
 from .._runtime.tracing import is_outermost, namespace, on_host, require
 from .._runtime.transforms import nan_unless
-from .prepare import check_constant, condensed_for_a_design, is_sparse, plant_of, target_matrix
+from .prepare import (
+    check_constant,
+    condensed_for_a_design,
+    is_sparse,
+    plant_of,
+    target_matrix,
+    without_unused_states,
+)
 from .reduced import (
     ReducedFilter,
     check_filter,
@@ -142,8 +149,9 @@ def _designed(
         if method in PUBLISHED:  # they balance (A, B, C) itself, so no state is dropped beforehand
             min_order = plant.model.n_states
         small = condensed_for_a_design(plant, count, min_order)
+        drop = partial(without_unused_states, min_order=min_order)
         select = partial(_select, orders, tol, report)
-        found, has_prior, are_stable = design(small, inputs, method, min_order, select, report)
+        found, has_prior, are_stable = design(small, inputs, method, drop, select, report)
     require(has_prior, NO_PRIOR)
     for order, stable in zip(found.order, are_stable, strict=True):
         require(
@@ -251,7 +259,7 @@ def filter_error(
     inputs = _input_record(model, u)
     count = unstable_count(model, unstable, margin, traced=filters.unstable)
     settled = plant._replace(model=derived(model, x0=0 * on_host(model.x0), P0=None))
-    optimal = optimal_filter(condensed_for_a_design(settled, count))
+    optimal = optimal_filter(condensed_for_a_design(settled, count), without_unused_states)
     require(optimal.exists, NO_STEADY_STATE)
 
     systems, targets = on_host((filters.small.steady, filt.targets))

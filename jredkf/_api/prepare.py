@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._condense.dense import Separated, separate, shrink, try_to_separate
+from .._condense.dense import Separated, default_tol, drop_unused, separate, shrink, try_to_separate
 from .._condense.stand_in import stand_in
 from .._linalg.matrices import epsilon, zeros
 from .._model.arguments import check_shape
@@ -37,6 +37,8 @@ _FEWEST_STATES = 24  # a bucket and a half: no smaller model can shrink by much
 # A log at full order takes less time than condensing's first call unless it has so many states, and
 # condensing takes about as many matrix products as filtering so many steps.
 _STATES_FOR_A_LOG, _STEPS_FOR_A_LOG = 96, 100
+_STATES_FOR_TUNING = 32  # stable ones: two buckets, since noise levels need few digits
+_SEARCH_TOL = 1e-3  # which moves an error by far less than a search for sensors can tell
 
 
 def prepare(
@@ -159,3 +161,24 @@ def condensed_for_a_design(
     if min_order >= whole.order or not is_worth_condensing(plant):
         return whole
     return shrink(whole, None, min_order, exact_order)
+
+
+def condensed_for_a_search(plant: Plant) -> tuple[Separated, Separated]:
+    """For exact errors, and more coarsely for a search that compares thousands of them."""
+    model = plant.model
+    whole = separate(model, plant.targets.C, unstable_count(model, None, None, quiet=True))
+    if whole.order <= _FEWEST_STATES:
+        return whole, whole
+    return shrink(whole), shrink(whole, max(default_tol(model), _SEARCH_TOL), exact_order=True)
+
+
+def order_for_tuning(model: StateSpace) -> int | None:
+    """The `order` for `tune`, where the caller names none. None leaves the model whole."""
+    if model.n_states <= 2 * _STATES_FOR_TUNING:
+        return None
+    return min(model.n_states, _STATES_FOR_TUNING + unstable_count(model, None, None, quiet=True))
+
+
+def without_unused_states(plant: Separated, min_order: int = 0) -> Separated:
+    """`drop_unused`, unless a transform forbids that choice of shape."""
+    return drop_unused(plant, min_order) if is_outermost(plant) else plant

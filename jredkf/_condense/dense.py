@@ -30,7 +30,7 @@ from .._model.statespace import StateSpace, derived, first_states, restricted
 from .._reduction.parts import NO_SPLIT, split
 from .._runtime.kernel import kernel
 from .._runtime.records import record, static
-from .._runtime.tracing import is_outermost, on_device, on_host, require
+from .._runtime.tracing import on_device, on_host, require
 from .._runtime.transforms import all_finite, nan_unless
 
 _BUCKET = 16  # orders are rounded up to a multiple of this, so that few shapes are compiled
@@ -116,11 +116,9 @@ def drop_unused(plant: Separated, min_order: int = 0) -> Separated:
     """Without the directions that no output sees or, failing that, that no source reaches.
 
     This pays in a large model with few outputs or few sources. Any other comes back as it is, as
-    does one that would be left with under `min_order` states, or whose values are not known.
+    does one that would be left with under `min_order` states. Its values must be known.
     """
     model, stable = plant.model, plant.order - plant.unstable
-    if not is_outermost(plant):
-        return plant
     has_prior = model.P0 is not None and bool(np.asarray(model.P0).any())
     ports = {
         "outputs": model.n_outputs + len(plant.targets),

@@ -2,27 +2,15 @@
 
 import functools
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 from jaxtyping import Complex, Float
 
+from .._model.discretize import doubled_step
 from .projected import Matrix, Small
 
 _MOST_OCTAVES = 30  # of time: a billion steps
-
-
-class Interval(NamedTuple):
-    """What an interval of time does: x becomes A x + B u, plus noise of covariance Q."""
-
-    A: Matrix
-    B: Matrix
-    Q: Matrix
-
-    def doubled(self) -> "Interval":
-        A, B, Q = self
-        return Interval(A @ A, B + A @ B, Q + A @ Q @ A.T)
 
 
 def statistical_distance(a: Small, b: Small, R: Matrix, step: float, discrete: bool) -> float:
@@ -44,9 +32,8 @@ def statistical_distance(a: Small, b: Small, R: Matrix, step: float, discrete: b
         units = np.sqrt(_nonzero(noise + prior + floor))[:, None]
         changes = [abs(covs - covs_a) / units[..., None] / units[:, :, None]]
         # An input has no size, so it is judged against the most that it moves any output.
-        scale = np.sqrt(np.where(floor > 0, floor, _nonzero(abs(means).max(axis=(0, 2)) ** 2)))[
-            :, None
-        ]
+        largest = _nonzero(abs(means).max(axis=(0, 2)) ** 2)
+        scale = np.sqrt(np.where(floor > 0, floor, largest))[:, None]
         changes += [abs(means - means_a) / scale / _nonzero(abs(means / scale).max(axis=(0, 1)))]
         direct = np.sqrt(_nonzero(sensors))
         changes += [abs(b.direct_cov - a.direct_cov) / step / np.outer(direct, direct)]
@@ -71,38 +58,31 @@ def _moments(
     """
     C, means, covs = model.C, [], []
     P0 = 0 * model.A if model.P0 is None else model.P0
-    for A, B, Q in _intervals(model, step, octaves, discrete):
-        later, now = C @ A, Q @ C.T
+    for growth, B, Q in _intervals(model, step, octaves, discrete):
+        later, now = C + C @ growth, Q @ C.T
         means.append(np.column_stack([C @ B + model.D, later @ model.x0]))
         covs.append([C @ now, later @ now, later @ P0 @ later.T])
     return np.array(means), np.array(covs)
 
 
-def _intervals(model: Small, step: float, octaves: int, discrete: bool) -> Iterator[Interval]:
-    same = np.eye(len(model.A))
-    yield Interval(same, 0 * model.B, 0 * same)
-    interval = Interval(same + model.A, model.B, model.Q) if discrete else _sampled(model, step)
-    for _ in range(octaves + 1):
-        yield interval
-        interval = interval.doubled()
+def _intervals(model: Small, step: float, octaves: int, discrete: bool) -> Iterator[tuple]:
+    """The terms of `doubled_step` for 0, 1, 2, 4, ... steps.
 
-
-def _sampled(model: Small, step: float) -> Interval:
-    """`discretize` in NumPy, since each basis has another size, and would compile anew."""
-    halvings = int(max(0, np.ceil(np.log2(np.linalg.norm(model.A, 1) * step + 1e-300)) + 5))
-    A, B, Q = (M * step / 2**halvings for M in (model.A, model.B, model.Q))
-    growth, held, noise = A, B, Q
-    for k in range(7, 1, -1):  # the series, to 1e-13
-        moved = A @ noise
-        growth, held, noise = A + A @ growth / k, B + A @ held / k, Q + (moved + moved.T) / k
-    for _ in range(halvings):  # carrying exp(A h) - I keeps the slow modes
-        moved = noise + growth @ noise
-        growth, held, noise = (
-            2 * growth + growth @ growth,
-            2 * held + growth @ held,
-            noise + moved + moved @ growth.T,
-        )
-    return Interval(np.eye(len(A)) + growth, held, noise)
+    This is NumPy, since each basis has another size, and would compile `over_steps` anew.
+    """
+    terms, halvings = (model.A, model.B, model.Q), 0
+    yield tuple(0 * M for M in terms)
+    if not discrete:
+        halvings = int(max(0, np.ceil(np.log2(np.linalg.norm(model.A, 1) * step + 1e-300)) + 5))
+        A, B, Q = (M * step / 2**halvings for M in terms)
+        terms = A, B, Q
+        for k in range(7, 1, -1):  # the series, to 1e-13
+            growth, held, noise = (A @ M / k for M in terms)
+            terms = A + growth, B + held, Q + noise + noise.T
+    for doubling in range(halvings + octaves + 1):
+        if doubling >= halvings:
+            yield terms
+        terms = doubled_step(terms)
 
 
 def response_distance(a: Small, b: Small, discrete: bool) -> tuple[float, float]:

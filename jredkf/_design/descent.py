@@ -4,6 +4,7 @@ Everything is measured from its equilibrium under the current input. So it is st
 no filter that is found can have a bias under a constant input. docs/design.md has the equations.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,6 +12,8 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float
 
+from .._linalg.covariance import covariance_factor
+from .._linalg.doubling import squarings, sum_with
 from .._linalg.matrices import diag, epsilon, identity_like, largest, nonzero, symmetric
 from .._runtime.kernel import kernel
 
@@ -30,12 +33,11 @@ class Source(NamedTuple):
     powers: Float[Array, "doublings n n"]  # A, A², A⁴, ...
     cov: Float[Array, "n n"]
     readings: Float[Array, "p n+d"]  # whitened, as the optimal filter's innovation is
-    targets: Float[Array, "q n+d"]  # their optimal estimates, over the root of the optimal error
+    targets: Float[Array, "q n+d"]  # their optimal estimates, in units of the optimal error
     change: Float[Array, "m n+d"]  # of the input, to the next step
     unstable: Float[Array, "k k"]  # the modes that are kept whole: their A,
     unstable_gain: Float[Array, "k n+d"]  # what moves their optimal estimates,
-    unstable_readings: Float[Array, "p k"]  # and how they show
-    unstable_targets: Float[Array, "q k"]
+    unstable_targets: Float[Array, "q k"]  # and how the targets show them
 
 
 class Observer(NamedTuple):
@@ -45,9 +47,7 @@ class Observer(NamedTuple):
     C: Float[Array, "p r"]
     gain: Float[Array, "r p"]
     equilibrium: Float[Array, "r m"]
-    free: Bool[
-        Array, " r"
-    ]  # the stable states in use; the unstable ones come before, idle ones after
+    free: Bool[Array, " r"]  # the stable states in use: after the unstable, before the idle ones
 
 
 class Analysis(NamedTuple):
@@ -75,15 +75,10 @@ def analyse(source: Source, observer: Observer) -> Analysis:
     drive = drive.at[:k].add(-source.unstable_gain)
     E, G = drive[:, :n], drive[:, n:]
 
-    def with_source(carry: tuple, power: Array) -> tuple[tuple, Array]:
-        X, F = carry
-        return (X + F @ X @ power.T, F @ F), F
-
-    first = E @ source.cov @ source.A.T + G @ source.B.T
-    (cross, last), powers = jax.lax.scan(with_source, (first, F), source.powers)
-    first = symmetric((E @ source.cov + 2 * F @ cross) @ E.T) + G @ G.T
-    own, _ = jax.lax.scan(lambda X, F: (X + F @ X @ F.T, None), first, powers)
-    own = jnp.where(largest(last) < epsilon(F) ** 0.5, own, jnp.nan)
+    powers = squarings(F, len(source.powers))
+    cross = sum_with(powers, E @ source.cov @ source.A.T + G @ source.B.T, source.powers)
+    own = sum_with(powers, symmetric((E @ source.cov + 2 * F @ cross) @ E.T) + G @ G.T, powers)
+    own = jnp.where(largest(powers[-1] @ powers[-1]) < epsilon(F) ** 0.5, own, jnp.nan)
     joint = jnp.block([[source.cov, cross.T], [cross, own]])
     cov = jax.scipy.linalg.block_diag(joint, jnp.eye(d, dtype=F.dtype))
 
@@ -109,8 +104,7 @@ def _cost(source: Source, observer: Observer) -> Float[Array, ""]:
     cost = jnp.log(abs(found.excess) + epsilon(misfit) ** 0.5) + _SENSOR_WEIGHT * misfit
     # Through a long gap, the stable states must come to equilibrium.
     alone = jax.lax.stop_gradient(observer.A * jnp.outer(observer.free, observer.free))
-    alone = jax.lax.fori_loop(0, len(source.powers), lambda _, M: M @ M, alone)
-    return jnp.where(largest(alone) < 1, cost, jnp.nan)
+    return jnp.where(largest(squarings(alone, len(source.powers) + 1)[-1]) < 1, cost, jnp.nan)
 
 
 def _refitted(source: Source, observer: Observer) -> Observer:
@@ -128,54 +122,46 @@ def _refitted(source: Source, observer: Observer) -> Observer:
     return observer._replace(A=observer.A + observer.gain @ more, C=observer.C + more)
 
 
-@kernel()
-def descend_observer(source: Source, start: Observer) -> tuple[Observer, Analysis]:
-    """In units that make the cost about equally steep in every entry."""
-    start = _refitted(source, start)
+def _coordinates(source: Source, start: Observer) -> Callable[[Array], Observer]:
+    """The observer at a step from `start`, in units that make the cost about equally steep.
+
+    A change in the dynamics counts by the size of what drives it, and by how much of it is seen.
+    """
     found, n, (p, r), k = analyse(source, start), len(source.A), start.C.shape, len(source.unstable)
-    free, used = start.free, start.free | (jnp.arange(r) < k)
-    seen = found.miss[:, n : n + r]
-    seen = (
-        seen.T @ seen / (abs(found.excess) + epsilon(seen) ** 0.5)
-        + _SENSOR_WEIGHT * start.C.T @ start.C
-    )
+    free, used, own = start.free, start.free | (jnp.arange(r) < k), slice(n, n + r)
+    miss, powers = found.miss[:, own], squarings(found.following[:, own].T, len(source.powers))
+    seen = miss.T @ miss / (abs(found.excess) + epsilon(miss) ** 0.5)
+    seen = sum_with(powers, seen + _SENSOR_WEIGHT * start.C.T @ start.C, powers)
+    own_cov = _definite(found.cov[own, own])
+    # A new state shows little as yet, and must not get an endless step for that.
+    seen += 1e-4 * jnp.sum(seen * own_cov * used) * jnp.linalg.inv(own_cov) / r
 
-    def double(_: int, carry: tuple) -> tuple:
-        return carry[0] + carry[1].T @ carry[0] @ carry[1], carry[1] @ carry[1]
-
-    seen, _ = jax.lax.fori_loop(
-        0, len(source.powers), double, (seen, found.following[:, n : n + r])
-    )
-    own_cov = _definite(found.cov[n : n + r, n : n + r])
-    seen += (
-        1e-4 * jnp.sum(seen * own_cov * used) * jnp.linalg.inv(own_cov) / r
-    )  # a new state shows little
+    source_cov = jax.scipy.linalg.block_diag(source.cov, identity_like(source.B.T))
+    change_cov = source.change @ source_cov @ source.change.T
+    of_change = covariance_factor(symmetric(jnp.linalg.pinv(change_cov, hermitian=True))).T
     into, of_state, of_innovation = (
         jnp.linalg.inv(jnp.linalg.cholesky(symmetric(M)))
         for M in (seen, own_cov, found.moment(found.innovation, found.innovation))
     )
-    of_change = jnp.linalg.pinv(
-        source.change
-        @ jax.scipy.linalg.block_diag(source.cov, identity_like(source.B.T))
-        @ source.change.T,
-        hermitian=True,
-    )
-    values, vectors = jnp.linalg.eigh(of_change)
-    of_change = vectors * jnp.sqrt(jnp.maximum(values, 0)) @ vectors.T
+    through_gain = nonzero(jnp.linalg.norm(start.gain.T @ seen @ start.gain) ** 0.5)
 
     def moved(step: Float[Array, "r+p r+p+m"]) -> Observer:
         to_state = into.T @ step[:r]
         return Observer(
             start.A + to_state[:, :r] @ of_state * jnp.outer(free, free),
-            start.C
-            + step[r:, :r]
-            @ of_state
-            * free
-            / nonzero(jnp.linalg.norm(start.gain.T @ seen @ start.gain) ** 0.5),
+            start.C + step[r:, :r] @ of_state * free / through_gain,
             start.gain + to_state[:, r : r + p] @ of_innovation * used[:, None],
             start.equilibrium + to_state[:, r + p :] @ of_change * free[:, None],
             free,
         )
+
+    return moved
+
+
+@kernel()
+def descend_observer(source: Source, start: Observer) -> tuple[Observer, Analysis]:
+    """L-BFGS on the cost, until five steps in a row have gained next to nothing."""
+    (p, r), moved = start.C.shape, _coordinates(source, _refitted(source, start))
 
     def cost(step: Array) -> Array:
         return _cost(source, moved(step))

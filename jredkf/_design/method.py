@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._condense.dense import Separated, drop_unused
+from .._condense.dense import Separated
 from .._kalman.steady import SteadyState, observer, solve_steady_state
 from .._linalg.balancing import Hankel, hankel
 from .._linalg.covariance import Factored, compress
@@ -50,19 +50,19 @@ def design(
     plant: Separated,
     record: InputRecord | None,
     method: str,
-    min_order: int,
+    drop_unused: Callable[[Separated], Separated],
     select: Callable[["Problem"], tuple["Problem", "Selection"]],
     progress: Progress,
 ) -> tuple[Design, Bool[Array, ""], Bool[Array, " k"]]:
     """A batch of filters, whether the plant has a prior, and whether each filter is stable.
 
-    `record` holds typical inputs. `select` calls `best_variants` for the orders asked for, or until
-    one is within the tolerance. The published methods need the plant whole, so for them `min_order`
-    must be the plant's order.
+    `record` holds typical inputs. Two steps choose shapes, so the caller supplies them.
+    `drop_unused` may remove states that are never seen or never reached. `select` calls
+    `best_variants` for the orders asked for, or until one is within the tolerance.
     """
     # 1. Solve for the optimal filter, which is a model with one noise for each sensor.
     progress("solving for the optimal filter")
-    optimal = optimal_filter(plant, min_order)
+    optimal = optimal_filter(plant, drop_unused)
 
     # 2. Balance that model, which ranks its states.
     progress("balancing")
@@ -119,18 +119,20 @@ class OptimalFilter(NamedTuple):
         return derived(self.plant.model, G=G, Q=identity_like(F), R=F @ F.T, S=F.T, P0=None)
 
 
-def optimal_filter(plant: Separated, min_order: int = 0) -> OptimalFilter:
+def optimal_filter(
+    plant: Separated, drop_unused: Callable[[Separated], Separated]
+) -> OptimalFilter:
     """Solve for the steady filter, after dropping unobservable or unreachable states.
 
     The prior plays no part in a settled filter. `plant.lift` and `.project` of the result lead
-    back to the coordinates of the `plant` given. At least `min_order` states are kept.
+    back to the coordinates of the `plant` given.
     """
     same = identity(plant.order, plant.model.A)
     model = derived(plant.model, x0=0 * same[0], P0=None)
     settled = dataclasses.replace(plant, model=model, project=same, lift=same)
-    found, driven = _solve(drop_unused(settled, min_order))
+    found, driven = _solve(drop_unused(settled))
     if found.plant.order == plant.order:  # none were, but the p innovations may reach fewer
-        fewer = drop_unused(dataclasses.replace(found.plant, model=driven), min_order)
+        fewer = drop_unused(dataclasses.replace(found.plant, model=driven))
         if fewer.order < plant.order:
             return found._replace(plant=fewer, innovation_gain=fewer.model.G)
     return found
@@ -241,7 +243,8 @@ class Problem(NamedTuple):
     differentiable: bool = True  # if so, the winners are scored again, with derivatives
 
     def constant(self) -> "Problem":
-        return Problem(*jax.lax.stop_gradient(self[:3]), *self[3:])
+        """The same, without derivatives."""
+        return Problem._make((*jax.lax.stop_gradient(self[:3]), *self[3:]))
 
 
 class Choice(NamedTuple):

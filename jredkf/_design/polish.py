@@ -9,12 +9,13 @@ from typing import Any
 
 import jax
 import numpy as np
-import scipy.linalg
 from jaxtyping import Array, Float
 
 from .._linalg.covariance import thin_factor
+from .._linalg.doubling import squarings, sum_with
 from .._model.plant import Readout
 from .._model.statespace import derived
+from .._runtime.kernel import kernel
 from .._runtime.terminal import Progress
 from .._runtime.threads import one_thread
 from .descent import Analysis, Observer, Source, descend_observer
@@ -75,9 +76,12 @@ class Frame:
         history = np.vstack([change, np.eye(a, change.shape[1], n)])[:a]
         A, B = np.split(np.vstack([plant, history]), [n + a], axis=1)
         loop = model.A - optimal.innovation_gain @ self.whitener @ model.C
-        powers, cov = _doubled(A, B @ B.T, loop)
+        # The sums must outlast the plant and its filter. Counts go in fours, to compile few shapes.
+        slowest = max(abs(np.linalg.eigvals(M)).max(initial=0) for M in (A, loop))
+        doublings = 4 * int(np.log2(100 / max(1 - slowest, 1e-12)) / 4 + 1)
+        powers, cov = _stationary(A, B @ B.T, doublings)
 
-        # Of many targets, only the directions that they lags matter.
+        # Of many targets, only the directions that they span matter.
         targets = np.hstack([L[:, : self.k], on_plant(L[:, s] @ T, optimal.target_gain)])
         self.expand, targets = np.linalg.qr(targets / np.sqrt(optimal.total_error))
         self.expand *= np.sqrt(optimal.total_error)
@@ -86,7 +90,7 @@ class Frame:
             *(A, B, powers, cov),
             *(on_plant(C[:, s] @ T, np.eye(p)), targets[:, k:], change),
             *(model.A[:k, :k], on_plant(np.zeros((k, n)), optimal.innovation_gain[:k])),
-            *(C[:, :k], targets[:, :k]),
+            targets[:, :k],
         )
         self.host = Source._make(np.asarray(M, model.A.dtype) for M in parts)
         self.source = jax.device_put(self.host)
@@ -148,8 +152,8 @@ class Frame:
                 @ np.linalg.pinv(equilibrium / sizes, 1e-8)
             )
         stable = stable @ self.W
-        return np.hstack([np.eye(len(stable), k), stable]).astype(
-            stable.dtype
+        return np.hstack(
+            [np.eye(len(stable), k, dtype=stable.dtype), stable]
         ), stable @ self.dc_gain
 
 
@@ -204,10 +208,7 @@ def _grown(frame: Frame, observer: Any, found: Any, more: int) -> Observer:
     n = len(source.A)
     step = np.vstack([np.hstack([source.A, np.zeros((n, r)), source.B]), found.following])
     A, seen = step[:, : n + r], found.miss[:, : n + r]
-    seen, power = seen.T @ seen, A
-    for _ in source.powers:
-        seen, power = seen + power.T @ seen @ power, power @ power
-        power[abs(power) < 1e-100] = 0
+    seen = _stationary(A.T, seen.T @ seen, len(source.powers))[1]
     factor = thin_factor(found.cov[: n + r, : n + r])
     factor = np.pad(factor, ((0, 0), (0, more)))
     squares, directions = np.linalg.eigh(factor.T @ seen @ factor)
@@ -231,10 +232,8 @@ def _grown(frame: Frame, observer: Any, found: Any, more: int) -> Observer:
 def _autoregression(u: Any, dc_gain: Matrix) -> tuple[Matrix, Matrix]:
     """The Yule-Walker model of the record's changes: weights on earlier ones, and its noise."""
     m = dc_gain.shape[1]
-    if (
-        u is None
-        or not (changes := np.diff(np.asarray(u, float), axis=0) * dc_gain.any(axis=0)).any()
-    ):
+    changes = np.zeros(m) if u is None else np.diff(np.asarray(u, float), axis=0)
+    if not (changes := changes * dc_gain.any(axis=0)).any():
         return np.zeros((m, 0)), np.zeros((m, m))
     sizes = np.sqrt(np.sum(changes**2, axis=0) / len(u))
     changes = np.pad(changes / np.where(sizes > 0, sizes, 1), ((0, _LAGS), (0, 0)))
@@ -248,13 +247,8 @@ def _autoregression(u: Any, dc_gain: Matrix) -> tuple[Matrix, Matrix]:
     return sizes[:, None] * weights * inverse, sizes[:, None] * factor
 
 
-def _doubled(A: Any, Q: Matrix, loop: Matrix) -> tuple[Any, Matrix]:
-    """A's squarings and the stationary covariance. They outlast the plant and its filter."""
-    slowest = max(abs(scipy.linalg.eigvals(M)).max(initial=0) for M in (A, loop))
-    count = 4 * int(np.log2(100 / max(1 - slowest, 1e-12)) / 4 + 1)  # few shapes are compiled
-    powers = []
-    for _ in range(count):
-        powers.append(A)
-        A, Q = A @ A, Q + A @ Q @ A.T
-        A = np.where(abs(A) > 1e-100, A, 0)  # subnormal numbers are slow
-    return np.array(powers), Q
+@kernel("doublings", optimise=False, to_host=True)
+def _stationary(A: Any, Q: Any, doublings: int) -> tuple[Any, Any]:
+    """The `squarings` of A, and the covariance that noise of covariance Q builds up under it."""
+    powers = squarings(A, doublings)
+    return powers, sum_with(powers, Q, powers)

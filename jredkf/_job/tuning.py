@@ -7,20 +7,18 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from .._api.prepare import order_for_tuning
 from .._api.unknown_start import with_finite_prior
 from .._files.models.read import Model
 from .._fitting.tune import tune, tune_sparse
 from .._model.names import Names, by_name
 from .._model.plant import Plant, Rows
-from .._model.poles import unstable_count
 from .._model.statespace import StateSpace
 from .._model.varying import parts_of, with_changes
 from .._runtime.terminal import Progress
 from .columns import Records
 from .given import Targets
 from .start import Start, with_a_prior
-
-_FULL_UP_TO, _REDUCED_ORDER = 64, 32
 
 
 def tuned(
@@ -33,10 +31,7 @@ def tuned(
 ) -> tuple[Model, dict[str, str]]:
     """The model with a scale on Q and each variance of R fitted, and rows for the summary."""
     resolution = by_name("resolution", resolution, "y-", Names(sensors=tuple(records.sensors)))
-    floor, order = _steps(resolution, plant.n_outputs) ** 2 / 12, None
-    if isinstance(plant, StateSpace) and plant.n_states > _FULL_UP_TO:
-        order = min(plant.n_states, _REDUCED_ORDER + unstable_count(plant, None, None, quiet=True))
-    steps = count(1)
+    floor, steps = _steps(resolution, plant.n_outputs) ** 2 / 12, count(1)
 
     def advance(log_likelihood: float) -> None:
         status(f"tuning, step {next(steps)}: log-likelihood {log_likelihood:.2f}")
@@ -45,10 +40,10 @@ def tuned(
     if isinstance(plant, StateSpace):
         # The noise terms are the same in any coordinates, but an unknown start is not.
         model: Any = with_a_prior(plant, targets, start)[0]
-        if records.changes:
-            model, order = with_changes(model, records.changes), None
-        elif order is not None:
+        order = None if records.changes else order_for_tuning(plant)
+        if order is not None:
             model = with_finite_prior(Plant(model), Rows(records.y, records.u, {})).model
+        model = with_changes(model, records.changes)
         found = tune(model, records.y, records.u, order=order, R_floor=floor, progress=advance)
         noise = {name: getattr(parts_of(found.model)[0], name) for name in "QRS"}
         found = dataclasses.replace(found, model=plant.replace(**noise))

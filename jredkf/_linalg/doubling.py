@@ -150,6 +150,21 @@ def _sum_series(
     return nan_unless(converged & solves_stein(A, A.T if B is None else B, C, X), X)
 
 
+def squarings(A: Float[Array, "n n"], count: int) -> Float[Array, "count n n"]:
+    """A, A², A⁴ and so on."""
+    return jax.lax.scan(lambda M, _: (M @ M, M), A, length=count)[1]
+
+
+def sum_with(
+    left: Float[Array, "count n n"], C: Float[Array, "n m"], right: Float[Array, "count m m"]
+) -> Float[Array, "n m"]:
+    """The first 2^count terms of Σ Aᵏ C B'ᵏ, from the `squarings` of A and of B.
+
+    Unlike `solve_stein` it checks nothing, and many sums can share their squarings.
+    """
+    return jax.lax.scan(lambda X, M: (X + M[0] @ X @ M[1].T, None), C, (left, right))[0]
+
+
 def decays(A: Float[Array, "n n"], continuous: bool, margin: Any = 0) -> Bool[Array, ""]:
     """Whether every pole is stable, by more than `margin`."""
     return powers_vanish(

@@ -7,10 +7,11 @@ or an earlier answer: one routine both recovers from those failures and refines.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._runtime.kernel import precise
@@ -216,6 +217,26 @@ def _double(equation: Riccati, continuous: bool) -> Float[Array, "n n"]:
     return nan_unless(converged, H)
 
 
+def without_cross_term(A: Any, B: Any, Q: Any, R: Any, S: Any) -> tuple[Any, Any, Any]:
+    """A, G and H of a `Riccati` equation, in the form that `doubled` takes. R must be regular."""
+    of_B, of_S = (A.__array_namespace__().linalg.solve(R, M.T) for M in (B, S))
+    return A - B @ of_S, B @ of_B, Q - S @ of_S
+
+
+def recursion_limit(A: Any, G: Any, H: Any, doublings: int) -> Float[np.ndarray, "*k n n"]:
+    """X after 2^doublings steps from zero, or once it stands still. In NumPy, with no check.
+
+    It serves searches over batches of many sizes, which would each have to be compiled.
+    """
+    A, G, H = np.broadcast_arrays(A, G, H)
+    for _ in range(doublings):
+        before, (A, G, H) = np.linalg.diagonal(H), doubled(A, G, H)
+        # The digits double in each pass, so a change of 1e-7 leaves round-off alone.
+        if not (np.linalg.diagonal(H) - before > 1e-7 * abs(before)).any():
+            break
+    return H
+
+
 def doubled(
     A: Float[Array, "n n"], G: Float[Array, "n n"], H: Float[Array, "n n"]
 ) -> tuple[Float[Array, "n n"], Float[Array, "n n"], Float[Array, "n n"]]:
@@ -251,16 +272,13 @@ def riccati_flow(
     Over any interval the flow is one step of a discrete Riccati recursion. That step is
     found for a short interval from the Hamiltonian's exponential, and then doubled.
     """
-    (A, B, Q, R, S), T, W = in_good_basis(equation, continuous=True)
-    n, feedback = len(A), jnp.linalg.solve(R, jnp.hstack([B.T, S.T]))
-    A, G, H = A - B @ feedback[:, n:], B @ feedback[:, :n], Q - S @ feedback[:, n:]
+    equation, T, W = in_good_basis(equation, continuous=True)
+    n, (A, G, H) = len(T), without_cross_term(*equation)
     hamiltonian, one = jnp.block([[-A, G], [H, A.T]]), jnp.eye(2 * n, dtype=A.dtype)
     both = state_scale(hamiltonian, continuous=True)
     scale = power_of_two(jnp.sqrt(both[:n]) / jnp.sqrt(both[n:]))  # keeps it Hamiltonian
-    hamiltonian, squares = (
-        rescaled(hamiltonian, jnp.append(scale, 1 / scale)),
-        jnp.outer(scale, scale),
-    )
+    hamiltonian = rescaled(hamiltonian, jnp.append(scale, 1 / scale))
+    squares = jnp.outer(scale, scale)
 
     @jax.checkpoint
     def advance(X: Array, interval: Array) -> tuple[Array, Array]:

@@ -1,6 +1,6 @@
 """Sampling a continuous model."""
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -98,15 +98,17 @@ def over_steps(
         terms, powers = (growth, held, None if Q is None else 2 * symmetric(noise)), powers * shares
         return (terms, powers, jax.tree.map(lambda S, M: S + powers * M, sums, terms)), None
 
-    def double(sums: tuple) -> tuple:
-        growth, held, noise = sums
-        if noise is not None:
-            moved = noise + growth @ noise
-            noise = noise + symmetric(moved + moved @ growth.mT)
-        return 2 * growth + growth @ growth, 2 * held + growth @ held, noise
-
     start = first, shares, jax.tree.map(lambda M: shares * M, first)
     (_, _, sums), _ = jax.lax.scan(add_term, start, jnp.arange(2, _SERIES_TERMS + 1, dtype=A.dtype))
-    growth, held, noise = repeat(double, sums, halvings, lambda sums: identity_like(A) + sums[0])
+    growth, held, noise = repeat(doubled_step, sums, halvings, lambda M: identity_like(A) + M[0])
     A = rescaled(identity_like(A) + growth, 1 / scale)
     return A, scale[:, None] * held, None if noise is None else noise * squares
+
+
+def doubled_step(step: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+    """exp(A h) - I and the two integrals of `over_steps` for 2 h, from those for h."""
+    growth, held, noise = step
+    if noise is not None:
+        moved = noise + growth @ noise
+        noise = noise + symmetric(moved + moved @ growth.mT)
+    return 2 * growth + growth @ growth, 2 * held + growth @ held, noise

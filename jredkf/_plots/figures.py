@@ -7,13 +7,12 @@ import numpy as np
 
 from .._api.analysis import frequency_response
 from .._api.reduced import ReducedFilter
-from .._condense.sparse import project_for_response
-from .._condense.stand_in import as_given
+from .._api.reduction import sparse_response_model
 from .._model.arguments import unmasked
 from .._model.names import names_of
 from .._model.sparse import SparseStateSpace
 from .._model.statespace import StateSpace
-from .._runtime.terminal import extra, status_line
+from .._runtime.terminal import extra
 from .._studies.monte_carlo import Ensemble
 from .._studies.placement import Placement
 from .._trust.diagnosis import Diagnosis
@@ -219,10 +218,7 @@ def with_same_response(model: StateSpace | SparseStateSpace) -> StateSpace:
     """A sparse model's projection, whose poles show where the response is worth a look."""
     if not isinstance(model, SparseStateSpace):
         return model
-    if not model.n_inputs:
-        raise ValueError("The sparse model has no inputs B, so it has no response.")
-    with status_line() as status:
-        return as_given(project_for_response(model.replace(Q=None), status).model, model)
+    return sparse_response_model(model.replace(Q=None)).model
 
 
 def plot_response(

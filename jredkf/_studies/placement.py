@@ -10,17 +10,16 @@ import scipy.linalg
 import scipy.sparse as sp
 from jaxtyping import Array, Float, Int
 
-from .._api.prepare import check_constant, is_sparse, plant_of
-from .._condense.dense import Separated, default_tol, separate, shrink
+from .._api.prepare import check_constant, condensed_for_a_search, is_sparse, plant_of
 from .._condense.equation import equation_of
 from .._condense.lasting import MOST_PORTS
 from .._kalman.steady import solve_steady_state
 from .._linalg.matrices import row_dots
+from .._linalg.riccati import without_cross_term
 from .._linalg.sparse_lu import Factors
 from .._model.arguments import as_count, as_levels
 from .._model.checks import check_model, check_sampled
 from .._model.names import by_name, names_of, numbered
-from .._model.poles import unstable_count
 from .._model.sparse import Sparse, SparseStateSpace, as_rows
 from .._model.statespace import StateSpace, derived
 from .._runtime.kernel import kernel
@@ -29,8 +28,6 @@ from .._runtime.threads import one_thread
 from .._runtime.tracing import is_outermost, on_host
 from .sensor_sets import Errors, best_sets
 
-_SEARCH_TOL = 1e-3  # of condensing, which moves an error by far less than the search can tell
-_SMALL = 32  # states, which are searched as they are
 _SHORTLIST = 24  # candidates; each adds some ten vectors to the basis
 _PROBES = 32  # which give each candidate's variance to a quarter
 _WINDOWS = (3, 100, 3000)  # steps
@@ -129,7 +126,9 @@ def place_sensors(
                 stacklevel=2,
             )
             members, rows, R = members[few], rows[few], R[few]
-        fine, coarse = _condensed(model, sp.vstack([L, rows], format="csr"))
+        # Inputs and the start play no part in a steady error.
+        bare = model.replace(B=None, D=None, x0=None, P0=None, input_names=None)
+        fine, coarse = condensed_for_a_search(plant_of(bare, sp.vstack([L, rows], format="csr")))
         q = L.shape[0]
         search = _errors(on_host(coarse), q, R, kept)
         with one_thread():
@@ -176,29 +175,18 @@ def _has_too_many_ports(model: Any, candidates: Sparse, targets: Sparse) -> bool
     return noisy and outputs + _SHORTLIST < MOST_PORTS < outputs + candidates.shape[0]
 
 
-def _condensed(model: Any, rows: Sparse) -> tuple[Separated, Separated]:
-    """For the exact errors, and for the search. Inputs and the start play no part."""
-    model = model.replace(B=None, D=None, x0=None, P0=None, input_names=None)
-    model, (outputs, *_) = plant_of(model, rows)
-    whole = separate(model, outputs, unstable_count(model, None, None, quiet=True))
-    if whole.order <= _SMALL:
-        return whole, whole
-    return shrink(whole), shrink(whole, max(default_tol(model), _SEARCH_TOL), exact_order=True)
-
-
 def _errors(plant: Any, q: int, R: Float[np.ndarray, " c"], kept: list[int]) -> Errors:
     """Noise that a kept sensor shares with the process is read, and so taken out of both."""
     model, rows = plant.model, np.asarray(plant.targets, float)
     A, C, G, Q, S = (
         np.asarray(M, float) for M in (model.A, model.C[kept], model.G, model.Q, model.S[:, kept])
     )
-    inverse = np.linalg.inv(model.R[kept][:, kept])
-    A, Q = A - G @ S @ inverse @ C, G @ (Q - S @ inverse @ S.T) @ G.T
+    A, information, Q = without_cross_term(A.T, C.T, G @ Q @ G.T, model.R[kept][:, kept], G @ S)
     candidates = rows[q:] / np.sqrt(R)[:, None]
     # Without a trace of noise, doubling leaves a growing mode at a variance of zero.
     clearest = np.max(candidates**2, axis=0)
     trace = 1e-12 * (np.arange(len(A)) < plant.unstable) / np.where(clearest > 0, clearest, np.inf)
-    return Errors(A, Q + np.diag(trace), C.T @ inverse @ C, candidates, rows[:q], plant.unstable)
+    return Errors(A.T, Q + np.diag(trace), information, candidates, rows[:q], plant.unstable)
 
 
 def _exact_error(

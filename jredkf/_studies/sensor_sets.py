@@ -13,7 +13,8 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float, Int
 
-from .._linalg.riccati import doubled
+from .._linalg.covariance import thin_factor
+from .._linalg.riccati import recursion_limit
 from .._runtime.terminal import Progress
 
 Matrix = Float[np.ndarray, "n n"]
@@ -84,16 +85,8 @@ class Errors:
         """The filtered covariances, and the information of a step."""
         rows = self.candidates[sets]
         information = self.kept + rows.mT @ rows
-        flow: Any = (
-            np.broadcast_to(self.A.T, information.shape),
-            information,
-            np.broadcast_to(self.Q, information.shape),
-        )
-        for _ in range(_MOST_DOUBLINGS):
-            before, flow = np.diagonal(flow[2], 0, 1, 2), doubled(*flow)
-            if not (np.diagonal(flow[2], 0, 1, 2) - before > 1e-7 * abs(before)).any():
-                break
-        return np.linalg.solve(np.eye(len(self.A)) + flow[2] @ information, flow[2]), information
+        P = recursion_limit(self.A.T, information, self.Q, _MOST_DOUBLINGS)
+        return np.linalg.solve(np.eye(len(self.A)) + P @ information, P), information
 
     @np.errstate(all="ignore")
     def screen(
@@ -119,9 +112,7 @@ class Errors:
             if not abs(loop).max() > 1e-6:
                 break
         gain = np.sum(shared @ later * shared, axis=1) / (0.5 + np.sqrt(0.25 + lasting)) ** 2
-        values, vectors = np.linalg.eigh(P + P.T)
-        views = C @ vectors * np.sqrt(np.maximum(values, 0) / 2) / np.sqrt(signal)[:, None]
-        return np.nan_to_num(gain), views
+        return np.nan_to_num(gain), C @ thin_factor((P + P.T) / 2) / np.sqrt(signal)[:, None]
 
 
 def _eigenspaces(A: Matrix) -> list[Any]:

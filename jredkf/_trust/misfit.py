@@ -17,7 +17,7 @@ from scipy.special import chdtr, chdtrc, digamma
 
 from .._design.bars import Calibration, Widening
 from .._linalg.covariance import thin_factor
-from .._linalg.riccati import doubled
+from .._linalg.riccati import recursion_limit, without_cross_term
 from .._model.statespace import StateSpace
 from .._runtime.threads import one_thread
 from .._runtime.tracing import on_host
@@ -60,15 +60,8 @@ class _Settled:
             np.diag(R) * (1 / share[read] - 1) + 1e-9 * np.where(variance > 0, variance, 1)
         )
         Q = G @ Q @ G.T + 1e-12 * last_cov
-        solved = np.linalg.solve(R, np.hstack([C, S.T]))
-        flow: Any = (
-            (A - S @ solved[:, : len(A)]).T,
-            C.T @ solved[:, : len(A)],
-            Q - S @ solved[:, len(A) :],
-        )
-        for _ in range(steps.bit_length() + 1):  # as settled as this log can make it
-            flow = doubled(*flow)
-        P = flow[2]
+        # As settled as this log can make it.
+        P = recursion_limit(*without_cross_term(A.T, C.T, Q, R, S), steps.bit_length() + 1)
         V = C @ P @ C.T + R
         self.C, self.whitener = C, np.linalg.inv(np.linalg.cholesky(V))
         self.filter_gain = np.linalg.solve(V, C @ P).T
@@ -129,9 +122,8 @@ def calibration(
     read, counts = counts > 0, counts[counts > 0]
     transform = np.fft.rfft(found.white[:, read] / np.sqrt(counts), axis=0)
     angles = 2 * np.pi * np.arange(len(transform)) / steps
-    terms = np.where(
-        (angles == 0) | (2 * np.arange(len(angles)) == steps), 1, 2
-    )  # real numbers in each
+    # A bin holds two real numbers, but for those at zero and at Nyquist's frequency.
+    terms = np.where((angles == 0) | (2 * np.arange(len(angles)) == steps), 1, 2)
     # The mean is an octave by itself.
     octaves = np.r_[0, (2.0 ** np.arange((len(angles) - 1).bit_length()) - 0.5) * angles[1], np.pi]
     edges = settled.cell_edges(octaves)
