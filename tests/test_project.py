@@ -73,6 +73,9 @@ def test_the_core_asks_neither_whether_a_value_is_known_nor_for_the_kind_of_mode
         words |= {alias.name for node in imports for alias in node.names}
         words |= {node.attr for node in nodes if isinstance(node, ast.Attribute)}
         assert not words & banned, path
+        # Condensing chooses shapes. The core may take its results, but may not call for it.
+        taken = {a.name for node in imports if "_condense" in node.module for a in node.names}
+        assert taken <= {"Separated", "output_rows"}, path
 
 
 @pytest.mark.parametrize(

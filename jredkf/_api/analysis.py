@@ -132,7 +132,7 @@ def _sparse_response(model: SparseStateSpace, w: Any) -> Any:
 def h2_norm(
     model: StateSpace, *, unstable: int | None = None, margin: float | None = None
 ) -> Float[Array, ""]:
-    """The root of the impulse response's energy. Infinite in continuous time unless D = 0."""
+    """The square root of the impulse response's energy. Infinite if continuous with D ≠ 0."""
     return _norm(h2_of_parts, model, unstable, margin)
 
 

@@ -23,7 +23,7 @@ from .._runtime.records import record
 from .._runtime.tracing import namespace, on_device, on_host, require
 from .._runtime.transforms import nan_unless
 from .prepare import NO_TARGETS, prepare
-from .shell import filter_for, filter_results, run_filter, run_smoother
+from .shell import filter_for, filter_results, result_fields, run_filter, run_smoother
 from .unknown_start import diffuse_likelihood, filter_diffuse, smooth_diffuse
 
 _UNSUITED = (
@@ -134,8 +134,7 @@ def estimates(
 
 @kernel("full_cov", "smooth")
 def _parallel(plant: Plant, rows: Rows, full_cov: bool, smooth: bool) -> tuple:
-    keep = ("mean", "var", "predicted_mean", "innovation", "cov")[: 4 + full_cov]
-    filt, rows, status = filter_for(plant, rows, None, keep, plant.n_targets * full_cov)
+    filt, rows, status = filter_for(plant, rows, None, *result_fields(plant, full_cov))
     run = smooth_in_parallel if smooth else filter_in_parallel
     found, trusted = run(filt, Chunk.of(rows, len(rows.y)))
     return nan_unless(trusted, found), status, trusted

@@ -44,20 +44,27 @@ _SEARCH_TOL = 1e-3  # which moves an error by far less than a search for sensors
 def prepare(
     model: Model, y: Any, u: Any, targets: Any = None, *, condense: bool = True
 ) -> tuple[Plant, Rows]:
-    """Checked, matched by name, in one dtype, and condensed where that pays.
+    """`checked`, and then condensed where that pays.
 
     `condense=False` leaves a dense model as it is. A sparse one is always condensed.
     """
-    constant, changes = parts_of(model)
-    y, u = log_by_name(constant, y, u)
-    if is_sparse(model):  # a fault in the log should not wait for the long work
-        check_log(model, y, u)
-    plant = plant_of(model, targets, y, u)
-    rows = rows_of(plant.model, y, u, changes)
-    if changes.keys() <= {INTERVAL} and (condense or is_sparse(model)):
+    plant, rows = checked(model, y, u, targets)
+    if rows.changes.keys() <= {INTERVAL} and (condense or is_sparse(model)):
         small = condensed_for_a_log(plant, len(rows.y))
         plant = plant if small is None else plant.on(small.model, small.targets)
     return plant, rows
+
+
+def checked(
+    model: Model, y: Any, u: Any, targets: Any, progress: Progress | None = None
+) -> tuple[Plant, Rows]:
+    """The model and its log: checked against each other, matched by name, and in one dtype."""
+    (constant, changes), (y, u) = parts_of(model), log_by_name(model, y, u)
+    if is_sparse(model):  # a fault in the log should not wait for the long work
+        _check_discrete_steps(model)
+        rows_of(constant, y, u, changes)
+    plant = plant_of(model, targets, y, u, progress=progress)
+    return plant, rows_of(plant.model, y, u, changes)
 
 
 def plant_of(
@@ -72,22 +79,17 @@ def plant_of(
     That of a sparse model is its projection for these targets, of at least `min_order` states.
     """
     constant, changes = parts_of(model)
-    if not is_sparse(model):
-        check_model(constant)
-    if INTERVAL not in changes:
-        check_sampled(constant)
-    L: Any
+    L: Any = None
     D = None
+    _check_discrete_steps(model)
     if is_sparse(model):
         rows = constant.C[:0] if targets is NO_TARGETS else as_sparse_targets(constant, targets)
         constant, L, D = stand_in(constant, rows, progress, min_order)
     check_noise(constant)
     constant = promoted(constant, *changes.values(), *records)
-    if not is_sparse(model):
-        if targets is NO_TARGETS:
-            L = zeros((0, constant.n_states), constant.A)
-        else:
-            L = None if targets is None else as_targets(constant, targets)
+    if L is None and targets is not None:
+        none = zeros((0, constant.n_states), constant.A)
+        L = none if targets is NO_TARGETS else as_targets(constant, targets)
     L, D = jax.tree.map(lambda M: M.astype(constant.A.dtype), (L, D))
     return Plant(named(checked_sound(constant, changes), Names()), Readout(L, D))
 
@@ -102,11 +104,13 @@ def rows_of(model: Any, y: Any, u: Any, changes: Changes) -> Rows:
     return Rows(y, as_inputs(model, u, len(y)), changes)
 
 
-def check_log(model: Model, y: Any, u: Any) -> None:
+def _check_discrete_steps(model: Model) -> None:
+    """Only `sample_at` gives steps to a continuous model."""
     constant, changes = parts_of(model)
+    if not is_sparse(model):
+        check_model(constant)
     if INTERVAL not in changes:
         check_sampled(constant)
-    rows_of(constant, y, u, changes)
 
 
 def is_sparse(model: Any) -> bool:

@@ -229,10 +229,8 @@ def check_pair(model: Any, filt: Any) -> None:
         check_filter(filt)
         check_settles(filt)
         own, n = filt._design.small.model, filt.targets.shape[-1]
-    found, needed = (
-        (model.n_states, model.n_inputs, model.n_outputs),
-        (n, own.n_inputs, own.n_outputs),
-    )
+    found = (model.n_states, model.n_inputs, model.n_outputs)
+    needed = (n, own.n_inputs, own.n_outputs)
     if found != needed:
         raise ValueError(
             f"model has (states, inputs, outputs) = {found} but the filter needs {needed}."

@@ -32,7 +32,7 @@ from .._runtime.transforms import all_finite, differentiated_as, in_any_member, 
 _MANY_STATES = 100  # from here on, one step of the covariance costs more than a call
 _HUGE = 400  # states, whose settled filter takes 100 MB: too much to hold for a short log
 _CACHED, _ROOMY = 2**22, 2**26  # bytes: what a CPU's cache holds, and what a chunk may take
-_LONGEST_PERIOD = 64
+_LONGEST_PERIOD = 64  # steps, so that one period fits in a short chunk
 LEAST_TO_SETTLE = 256  # steps; with fewer, writing down the settled filter costs more than it saves
 _WORTH_A_PERIOD = 8192  # steps; a shorter log would not repay compiling for its own period
 _WORTH_SETTLING = 2**19  # steps × states³ under a transform: two milliseconds of steps
@@ -77,9 +77,14 @@ def filter_results(
     plant: Plant, rows: Rows, belief: Belief | None, full_cov: bool
 ) -> tuple[Results, Belief, Status]:
     """The fields of a `FilterResult`."""
-    keep = ("mean", "var", "predicted_mean", "innovation", "cov")[: 4 + full_cov]
-    results, state, status = run_filter(plant, rows, belief, keep, plant.n_targets * full_cov)
+    results, state, status = run_filter(plant, rows, belief, *result_fields(plant, full_cov))
     return results | {"log_likelihood": state.log_likelihood}, state.belief, status
+
+
+def result_fields(plant: Plant, full_cov: bool) -> tuple[tuple[str, ...], int]:
+    """`Filter.keep` and `Filter.columns` for a `FilterResult`."""
+    keep = "mean", "var", "predicted_mean", "innovation"
+    return ((*keep, "cov"), plant.n_targets) if full_cov else (keep, 0)
 
 
 def filter_for(
@@ -118,6 +123,7 @@ def period_for(model: StateSpace, rows: Rows) -> int:
     if rows.changes:
         return 0
     if not is_outermost((model, rows)):
+        # Below 8 states, a step's time is all overhead.
         return int(steps > LEAST_TO_SETTLE and steps * max(n, 8) ** 3 > _WORTH_SETTLING)
     if n >= _HUGE and steps <= LEAST_TO_SETTLE or _one_at_a_time(model, rows):
         return 0
@@ -125,6 +131,7 @@ def period_for(model: StateSpace, rows: Rows) -> int:
 
 
 def _one_at_a_time(model: StateSpace, rows: Rows) -> bool:
+    """Whether a short chunk would be mostly padding, and its steps too costly to waste."""
     return model.n_states >= _MANY_STATES and len(rows.y) < 32
 
 
@@ -199,9 +206,7 @@ def _traced(function: Callable[[Any, Rows], Any], main: Filter, filt: Any, rows:
         return jax.lax.cond(in_any_member((seen != seen[0]).any()), alone, together)
 
     # A chunk holds about six matrices for each of its steps.
-    member_bytes = (
-        6 * min(len(rows.y), main.short) * main.prior.cov.cov.size * rows.y.dtype.itemsize
-    )
+    member_bytes = 6 * min(len(rows.y), main.short) * main.prior.cov.cov.nbytes
     return batched_by(of_logs)(of_log)(filt, rows._replace(seen=~jnp.isnan(rows.y)))
 
 
@@ -234,9 +239,9 @@ def _either_form(filt: Filter, rows: Rows) -> Results:
 
 
 def _spoilt_with(filt: Filter, results: Results) -> Results:
-    return results | nan_unless(
-        all_finite(filt.prior), {k: rows for k, rows in results.items() if k != "mean"}
-    )
+    """Bad data spoil the prior's mean, and so every mean. The variances must follow."""
+    variances = {name: rows for name, rows in results.items() if name != "mean"}
+    return results | nan_unless(all_finite(filt.prior), variances)
 
 
 def _sweeps(form: Form, rows: Rows) -> tuple[Any, Results]:

@@ -180,6 +180,13 @@ class _Shift:
 
 
 class Shifts:
+    """Chooses the shifts, and grows the basis from them.
+
+    One real shift serves for about a decade of speeds on either side. The first is near the sample
+    rate, and another is added wherever many poles lie beyond the lowest or the highest. In each
+    round, every shift adds a block to the basis.
+    """
+
     def __init__(
         self, basis: Basis, first_shift: float, discrete: bool, progress: Progress
     ) -> None:

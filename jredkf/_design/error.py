@@ -65,11 +65,9 @@ def _response_to_unstable_modes(
     plant, k, p = optimal.plant, optimal.plant.unstable, len(optimal.sensor_gain)
     if not k:
         return filt.B[:, :0], jnp.zeros(len(plant.targets), bool)
-    inverse, C, L = (
-        jnp.linalg.inv(plant.model.A[:k, :k]),
-        plant.model.C[:, :k],
-        plant.targets[:, :k],
-    )
+    inverse = jnp.linalg.inv(plant.model.A[:k, :k])
+    C = plant.model.C[:, :k]
+    L = plant.targets[:, :k]
     gain, direct = filt.B[:, :p], filt.D[:, :p]
     # follow A = filt.A follow + gain C, for the unstable modes' A and C.
     follow = solve_stein(filt.A, inverse, gain @ C @ inverse)

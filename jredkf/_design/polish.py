@@ -152,9 +152,8 @@ class Frame:
                 @ np.linalg.pinv(equilibrium / sizes, 1e-8)
             )
         stable = stable @ self.W
-        return np.hstack(
-            [np.eye(len(stable), k, dtype=stable.dtype), stable]
-        ), stable @ self.dc_gain
+        unstable = np.eye(len(stable), k, dtype=stable.dtype)
+        return np.hstack([unstable, stable]), stable @ self.dc_gain
 
 
 def _upwards(problem: Problem, top: int, progress: Progress) -> Iterator[tuple[int, Selection]]:

@@ -26,10 +26,8 @@ _NO_BINARY = (
 def fmu(context: dict[str, Any], source_only: bool) -> bytes:
     name = context["name"]
     sources = c_files(context)
-    small, guid = (
-        context["filters"]["small"],
-        uuid.uuid5(uuid.NAMESPACE_OID, "".join(sources.values())),
-    )
+    small = context["filters"]["small"]
+    guid = uuid.uuid5(uuid.NAMESPACE_OID, "".join(sources.values()))
     starts = [*small.sensors[:, : small.n] @ small.x0, *[0.0] * len(context["inputs"])]
     context = context | {
         "guid": f"{{{guid}}}",

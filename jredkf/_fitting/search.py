@@ -2,6 +2,9 @@
 
 A descent can stall on a plateau or a saddle. So each is followed by a look at the curvature,
 and by probes along its flattest direction. If either promises a gain, another descent starts.
+
+The likelihood's gradient is costly to compile. So it stays outside the optimiser's own code: it is
+then compiled once, and a plain call can report its progress.
 """
 
 from collections.abc import Callable, Sequence
@@ -158,10 +161,8 @@ def _next_line(trail: Trail, line: _Line, trial: Point, frame: Float[Array, "k k
     falls = trial.cost <= line.start.cost + 1e-4 * line.length * slope
     flattens = trial.gradient @ line.direction >= 0.9 * slope
     accepted = falls & (flattens | (line.length * largest(line.direction) >= 0.99 * LONGEST_STEP))
-    short, long = (
-        jnp.where(falls, line.length, line.short),
-        jnp.where(falls, line.long, line.length),
-    )
+    short = jnp.where(falls, line.length, line.short)
+    long = jnp.where(falls, line.long, line.length)
     length = jnp.where(jnp.isinf(long), 4 * short, (short + long) / 2)
     retry = line._replace(length=length, short=short, long=long, tries=line.tries + 1)
     line = choose(accepted, _line_from(trial, line.memory, frame), retry)
@@ -296,10 +297,8 @@ def _curvature(best: Point, around: Point) -> tuple[Curvature, Float[Array, "pro
     k, eps = len(best.theta), epsilon(best.theta)
     # At the edge of the valid models, the difference is one-sided.
     valid = jnp.isfinite(around.cost)[:, None]
-    theta, gradient = (
-        jnp.where(valid, around.theta, best.theta),
-        jnp.where(valid, around.gradient, best.gradient),
-    )
+    theta = jnp.where(valid, around.theta, best.theta)
+    gradient = jnp.where(valid, around.gradient, best.gradient)
     hessian = symmetric(
         jnp.nan_to_num((gradient[:k] - gradient[k:]) / diag(theta[:k] - theta[k:])[:, None])
     )

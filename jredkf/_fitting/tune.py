@@ -85,10 +85,8 @@ def tune(
     levels, starts = levels_for(model, changes, y, (Q, R), floors)
     full = objective = Objective(levels, y, u)
     if order is not None:
-        order, count = (
-            as_count("order", order, 1, model.n_states),
-            unstable_count(model, unstable, None),
-        )
+        order = as_count("order", order, 1, model.n_states)
+        count = unstable_count(model, unstable, None)
         check_order(order, count)
         check_proper(model)
         objective = reduced_objective(levels, y, u, order, count)
@@ -242,9 +240,8 @@ def _result(levels: Levels, found: Optimum) -> tuple[Fit, dict[str, Bool[Array, 
         )
         stderr[name] = jnp.where(diag(at_floor[name]), jnp.nan, errors)
     fields = (levels(theta), {name: params[name] for name in stderr}, stderr, -cost)
-    return Fit(
-        *nan_unless(jnp.isfinite(cost), fields), found.converged, found.trail.history
-    ), at_floor
+    fields = nan_unless(jnp.isfinite(cost), fields)
+    return Fit(*fields, found.converged, found.trail.history), at_floor
 
 
 def _named(levels: Levels, flagged: dict[str, Any]) -> list[str]:

@@ -73,7 +73,6 @@ def designed(
 def reduced_estimates(
     filt: ReducedFilter, records: Records, asked: bool, status: Progress
 ) -> Estimates:
-
     why = "" if asked else ", since the exact one would be slow on so large a model with gaps"
     rows, y, u = {"filter": "reduced" + why} | design_rows(filt), records.y, records.u
     if len(y) * filt.targets.shape[0] > ROOM:

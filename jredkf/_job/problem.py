@@ -57,10 +57,8 @@ def _of_sparse(
     model, L = small.model, np.asarray(small.targets)
     if start.held_input is not None:
         x0 = initial_mean(model, L, start)
-        model, plant = (
-            derived(model, x0=on_device(x0)),
-            plant.replace(x0=np.asarray(small.lift) @ x0),
-        )
+        model = derived(model, x0=on_device(x0))
+        plant = plant.replace(x0=np.asarray(small.lift) @ x0)
     D = np.asarray(small.feedthrough)
     targets = Readout(L, D if D.any() else None)
     return Setting(plant, wanted, Plant(model, targets), _description(plant, small))

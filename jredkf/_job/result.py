@@ -44,9 +44,7 @@ class LogEstimate:
     at_rest: bool  # whether its x0 was set from the first input
     diagnosis: Diagnosis
     _left_out: Callable[[int], CrossValidation]
-    outliers: Bool[
-        np.ndarray, "steps p"
-    ]  # the readings that were set aside, by row of `every_step`
+    outliers: Bool[np.ndarray, "steps p"]  # the readings set aside, by row of `every_step`
     widening: Float[np.ndarray, " q"] | None  # of each settled error bar, if they were calibrated
     _found: Estimates
     _names: list[str]

@@ -2,6 +2,8 @@
 
 The pass forward keeps one belief for each chunk of the log, and the pass back filters that chunk
 again. So memory grows with the number of chunks, and not with the number of steps.
+
+Each form has `ends`, at which the two passes start, and a `forward` and a `backward` for one chunk.
 """
 
 import dataclasses

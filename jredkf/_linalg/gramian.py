@@ -158,6 +158,8 @@ def reachable_subspaces(
 ) -> list[Subspace]:
     """Of (A, ports[0]) and, if there is a second port, of (A', ports[1]).
 
+    With few ports, a Gramian often has only some tens of directions above round-off. Random states
+    from the stationary distribution span them, and squaring A is the only n³ work in drawing those.
     Neither is complete unless A is stable, with no pole near the boundary.
     """
     rng = np.random.default_rng(0)

@@ -49,9 +49,8 @@ def split(model: StateSpace, unstable: int, noisy: bool = False) -> Parts:
     if noisy:
         G, Q = jax.lax.stop_gradient((model.G, noise_terms(model)[0]))
         deviations = jnp.sqrt(abs(row_dots(G @ Q, G)))[:, None]
-        drives = jnp.hstack(
-            [drives, jnp.tile(deviations, model.n_outputs)]
-        )  # a match for every sensor
+        # One copy for each sensor, so that the noise weighs as much as they do.
+        drives = jnp.hstack([drives, jnp.tile(deviations, model.n_outputs)])
     A, lift, project = well_conditioned(model.A, continuous, (drives, model.C))
     if 0 < unstable < model.n_states:
         T = separating_basis(A, unstable, continuous)

@@ -2,6 +2,9 @@
 
 On a mesh, JAX writes into an array's type how it is spread, and asks every loop, branch and slice
 to agree. A kernel never communicates, so it is traced on plain types instead.
+
+JAX's interface for new primitives may change. So each is defined at its first use, and such a
+change can break only the calls that need it.
 """
 
 import functools

@@ -99,20 +99,16 @@ def place_sensors(
         numbered(name, by_name(name, keys, "-x", names_of(model)), model.state_names)
         for name, keys in given.items()
     )
-    rows, L = (
-        as_rows("candidates", candidates, model.n_states),
-        as_rows("targets", targets, model.n_states),
-    )
+    rows = as_rows("candidates", candidates, model.n_states)
+    L = as_rows("targets", targets, model.n_states)
     if not (c := rows.shape[0]) or not L.shape[0]:
         raise ValueError(f"{'targets' if c else 'candidates'} is empty; pass None for every state.")
     if (count := as_count("count", count, 1)) > c:
         raise ValueError(f"count={count} is more than the {c} candidates.")
     is_list = candidates is not None and not sp.issparse(candidates) and np.ndim(candidates) < 2
-    members, R, kept = (
-        np.ravel(candidates) if is_list else np.arange(c),
-        _variances(model, R, c),
-        _kept(model, keep),
-    )
+    members = np.ravel(candidates) if is_list else np.arange(c)
+    R = _variances(model, R, c)
+    kept = _kept(model, keep)
 
     with reporting(progress) as report:
         report("condensing the model")
@@ -224,10 +220,8 @@ def shortlist(
     Such an average is a static field, which one shifted solve gives.
     """
     assert model.Q is not None
-    equation, q = (
-        equation_of(model, sp.vstack([targets, candidates], format="csr")),
-        targets.shape[0],
-    )
+    equation = equation_of(model, sp.vstack([targets, candidates], format="csr"))
+    q = targets.shape[0]
     G, rng, step = equation.G, np.random.default_rng(0), model.dt if model.sampled else 1
     noise = G @ (np.sqrt(model.Q.diagonal())[:, None] * rng.normal(size=(G.shape[1], _PROBES)))
     explained = np.zeros((len(R), q))

@@ -68,10 +68,8 @@ class Simulator(NamedTuple):
 def _simulator(plant: Plant, u: Float[Array, "T m"], part: Part | None) -> Simulator:
     model, (L, D, _, _), p = *plant, plant.model.n_outputs
     A, lift, project = whole = conditioned(model)
-    outputs, D = (
-        jnp.vstack([model.C, L]),
-        jnp.vstack([model.D, 0 * L @ model.B if D is None else D]),
-    )
+    outputs = jnp.vstack([model.C, L])
+    D = jnp.vstack([model.D, 0 * L @ model.B if D is None else D])
     driven = System(A, project @ model.B, outputs @ lift, D)
     response = response_to(driven, project @ model.x0, u)[1]
     expected = nan_unless(all_finite(u), (response[:, :p], response[:, p:]))

@@ -57,10 +57,8 @@ class Errors:
     def __call__(self, sets: list[tuple[int, ...]]) -> Float[np.ndarray, " sets"]:
         """Of sets of one size."""
         keys = [tuple(sorted(chosen)) for chosen in sets]
-        new, batch = (
-            list(dict.fromkeys(k for k in keys if k not in self.known)),
-            max(_BATCH_ENTRIES // self.A.size, 1),
-        )
+        new = list(dict.fromkeys(k for k in keys if k not in self.known))
+        batch = max(_BATCH_ENTRIES // self.A.size, 1)
         for first in range(0, len(new), batch):
             some = new[first : first + batch]
             members = np.array(some, int).reshape(len(some), -1)

@@ -9,21 +9,17 @@ from .._api.design import reduced_filter
 from .._api.prepare import (
     Model,
     check_constant,
-    check_log,
+    checked,
     condensed_for_a_design,
-    is_sparse,
-    plant_of,
-    rows_of,
     target_matrix,
 )
 from .._api.reduced import ReducedFilter, design_of, filter_names, for_users, with_calibration
 from .._api.steady import steady_state
 from .._api.unknown_start import with_finite_prior
 from .._design.filter import exact_design
-from .._model.names import log_by_name
 from .._model.plant import INTERVAL, Plant, Readout
 from .._model.poles import unstable_count
-from .._model.varying import parts_of, typical_model
+from .._model.varying import typical_model
 from .._runtime.terminal import Progress
 from .misfit import ONE_SENSOR, calibration
 from .residuals import Passes
@@ -56,15 +52,11 @@ def calibrate(
     reduced = not (order is None and tol is None and method is None)
     if reduced:
         check_constant(model)
-    (y, u), changes = log_by_name(model, y, u), parts_of(model)[1]
-    if is_sparse(model):
-        check_log(model, y, u)
-    plant = plant_of(model, targets, y, u, progress=progress)
-    rows = rows_of(plant.model, y, u, changes)
+    plant, rows = checked(model, y, u, targets, progress)
     plant = with_finite_prior(plant, rows)
 
     exact, unstable = Plant(plant.model, Readout(plant.targets.matrix(plant.model))), 0
-    if not changes.keys() - {INTERVAL}:  # matrices that change are tied to the model's own states
+    if rows.changes.keys() <= {INTERVAL}:  # matrices that change are tied to the model's states
         unstable = unstable_count(plant.model, None, None)
         small = condensed_for_a_design(plant, unstable, exact_order=True)
         exact = exact.on(small.model, small.targets)

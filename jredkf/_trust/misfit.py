@@ -137,10 +137,8 @@ def calibration(
         cells = np.flatnonzero((low <= edges[:-1]) & (edges[:-1] < high))
         squares, sums = 0, 0
         for cell in cells:
-            at, bins = (
-                settled.responses(L, edges[cell : cell + 2].mean()),
-                slice(*firsts[cell : cell + 2]),
-            )
+            at = settled.responses(L, edges[cell : cell + 2].mean())
+            bins = slice(*firsts[cell : cell + 2])
             left_out = transform[bins] @ (at.whitener / np.linalg.norm(at.whitener, axis=0)).conj()
             squares += terms[bins] @ abs(left_out) ** 2
             factors = (*at[1:4], *at.by_sensor.T[:, :, None])

@@ -113,10 +113,8 @@ def left_out_in_turn(
     """Of the `first` so many sensors, or of all."""
     y, figures = np.where(hidden, np.nan, passes.y)[:steps], []
     for sensor, is_sensor in enumerate(np.eye(y.shape[1], dtype=bool)[:first]):
-        found, read = (
-            passes.without(hidden | is_sensor, steps, strict=False),
-            ~np.isnan(y[:, sensor]),
-        )
+        found = passes.without(hidden | is_sensor, steps, strict=False)
+        read = ~np.isnan(y[:, sensor])
         miss, var = (y - found.sensor_mean)[read, sensor], found.sensor_var[read, sensor]
         if diffuse and len(var):
             bounded = ~(var > _UNBOUNDED * np.median(var))
