@@ -108,8 +108,8 @@ def _accurate_product(X: Float[Array, "a b"], Y: Float[Array, "b c"]) -> Float[A
 def schur_basis(A: Inexact[Array, "n n"], weak: float | Array = 0) -> Inexact[Array, "n n"]:
     """A unitary Z that makes Zᴴ A Z upper triangular or, for a real A, quasi-triangular.
 
-    Only states that drive each other are mixed. A rotation leaves the smaller of two states with the
-    larger's round-off, and between the blocks of a cascade nothing in A says what their sizes are.
+    Only states that drive each other are mixed. A rotation leaves the smaller of two states with
+    the larger's round-off, and between the blocks of a cascade nothing in A tells their sizes.
     A coupling that is a share of `weak` or less of those beside it joins no states, and may
     stay below the diagonal.
     """
