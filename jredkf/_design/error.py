@@ -24,10 +24,13 @@ if TYPE_CHECKING:
 
 
 def excess_variance(optimal: "OptimalFilter", filt: System) -> Float[Array, " q"]:
-    """Of the filter `filt`, from [y, u] to the targets. Infinite if it loses an unstable mode."""
+    """The excess of `filt`, a system from [y, u] to the targets, while u = 0.
+
+    It is infinite if the filter loses an unstable mode. `inputs.py` adds the inputs' bias.
+    """
     plant, k, p = optimal.plant, optimal.plant.unstable, len(optimal.sensor_gain)
     gain, direct = filt.B[:, :p], filt.D[:, :p]  # from the readings
-    C, L, K = plant.model.C[:, k:], plant.targets[:, k:], optimal.innovation_gain
+    C, L, K = plant.model.C[:, k:], plant.targets[:, k:], optimal.state_gain
     follow, diverges = _response_to_unstable_modes(optimal, filt)
 
     # x̂ is the optimal filter's stable state, and ε its whitened innovation. s is the state of
@@ -43,7 +46,10 @@ def excess_variance(optimal: "OptimalFilter", filt: System) -> Float[Array, " q"
 
 
 def relative_to_drift(optimal: "OptimalFilter", filt: System) -> System:
-    """The same filter, with its response to the plant's unstable modes taken out of its state."""
+    """The same filter, with its response to the plant's unstable modes taken out of its state.
+
+    An input record can then be run through both without anything growing, to find the bias.
+    """
     k, p = optimal.plant.unstable, len(optimal.sensor_gain)
     drift = _response_to_unstable_modes(optimal, filt)[0] @ optimal.plant.model.B[:k]
     return filt._replace(B=filt.B.at[:, p:].add(-drift))
@@ -74,4 +80,5 @@ def _response_to_unstable_modes(
     error = L - direct @ C - filt.C @ follow
     terms = abs(L) + abs(direct) @ abs(C) + abs(filt.C) @ abs(follow)
     size = jnp.hstack([terms, abs(plant.targets)]).max(axis=1, keepdims=True)
+    # Half the digits of its terms lies far above round-off, and far below any real miss.
     return follow, (abs(error) > epsilon(error) ** 0.5 * size).any(axis=1)

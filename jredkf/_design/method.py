@@ -1,12 +1,17 @@
-"""How a reduced filter is designed. `design` gives the five steps, which follow in order.
+"""How a reduced filter is designed.
+
+The design makes a small model, and the reduced filter is that model's ordinary Kalman filter.
+`design` gives the five steps. The first four follow in order, and `start.py` has the last.
 
 A large plant arrives condensed: without the states that change no result. Its A is block diagonal,
 with the unstable modes first. Those are kept whole throughout, so only the stable states are ranked
 and cut. The targets are z = L x. The process noise enters as G w, with cov(w) = Q and
-cov(w, v) = S.
+cov(w, v) = S. Wherever states are dropped, `project` maps the old state to the new one, and `lift`
+maps it back.
 
 The `PUBLISHED` methods, truncation and singular perturbation ("spa"), reduce the plant itself. That
-spends states on what no sensor can tell, so the default reduces the plant's optimal filter instead.
+spends states on what no sensor can tell. So the default, "innovations", reduces the model that the
+plant's optimal filter runs on. Method "optimal" polishes that result by gradient, in `polish.py`.
 """
 
 import dataclasses
@@ -56,9 +61,9 @@ def design(
 ) -> tuple[Design, Bool[Array, ""], Bool[Array, " k"]]:
     """A batch of filters, whether the plant has a prior, and whether each filter is stable.
 
-    `record` holds typical inputs. Two steps choose shapes, so the caller supplies them.
-    `drop_unused` may remove states that are never seen or never reached. `select` calls
-    `best_variants` for the orders asked for, or until one is within the tolerance.
+    `record` holds typical inputs. Two steps set array sizes from values, which cannot be traced, so
+    the caller supplies them. `drop_unused` may remove states that are never seen or never reached.
+    `select` calls `best_variants` for the orders asked for, or until one is within the tolerance.
     """
     # 1. Solve for the optimal filter, which is a model with one noise for each sensor.
     progress("solving for the optimal filter")
@@ -80,7 +85,8 @@ def design(
     progress("working out the error bars")
     scored = with_dead_sensors(problem, chosen.candidates)
 
-    # 5. Add the start: a prior, and the exact filter, which runs until that prior is forgotten.
+    # 5. Add the start. A few states cannot hold a wide prior, so the condensed plant's own filter
+    # gives the first estimates, until the prior adds under 5 % to the small filter's error.
     return finish(plant, optimal, scored, method, record is not None)
 
 
@@ -88,11 +94,11 @@ def design(
 
 
 class OptimalFilter(NamedTuple):
-    """The settled Kalman filter, as a model driven by its own whitened innovation ε:
+    """The steady Kalman filter, as a model driven by its own whitened innovation ε:
 
-        x̂⁺ = A x̂ + B u + innovation_gain ε
-        y  = C x̂ + D u + sensor_gain ε          the plant's readings, exactly
-        ẑ  = L x̂       + target_gain ε          the best estimate of the targets
+        x̂⁺ = A x̂ + B u + state_gain ε
+        y  = C x̂ + D u + sensor_gain ε      the plant's readings, exactly
+        ẑ  = L x̂       + target_gain ε      the best estimate of the targets
 
     Here x̂ is the predicted state, and the Riccati equation gives the gains. However many noises the
     plant has, this model has p, and its state is only what the readings can tell. So it reduces far
@@ -100,10 +106,10 @@ class OptimalFilter(NamedTuple):
     """
 
     plant: Separated  # A, B, C, D and L
-    innovation_gain: Float[Array, "n p"]  # the predictor gain, for the whitened innovation
+    state_gain: Float[Array, "n p"]  # `Gains.predictor` of `step.py`, once it has settled
     sensor_gain: Float[Array, "p p"]  # the Cholesky factor of the innovation's covariance
     target_gain: Float[Array, "q p"]
-    predicted_cov: Float[Array, "N N"]  # of its error in `plant.lift @ x`
+    predicted_cov: Float[Array, "N N"]  # of its error, in the N states before any were dropped
     error_var: Float[Array, " q"]  # of its error in the targets
     total_error: Float[Array, ""]  # their sum, kept clear of round-off
     exists: Bool[Array, ""]  # whether the Riccati equation has a stabilising solution
@@ -115,7 +121,7 @@ class OptimalFilter(NamedTuple):
     @property
     def innovations_model(self) -> StateSpace:
         """The equations above for x̂ and y. The process noise is ε, and the sensor noise F ε."""
-        F, G = self.sensor_gain, self.innovation_gain
+        F, G = self.sensor_gain, self.state_gain
         return derived(self.plant.model, G=G, Q=identity_like(F), R=F @ F.T, S=F.T, P0=None)
 
 
@@ -124,17 +130,18 @@ def optimal_filter(
 ) -> OptimalFilter:
     """Solve for the steady filter, after dropping unobservable or unreachable states.
 
-    The prior plays no part in a settled filter. `plant.lift` and `.project` of the result lead
+    The prior plays no part in a steady filter. `plant.lift` and `.project` of the result lead
     back to the coordinates of the `plant` given.
     """
     same = identity(plant.order, plant.model.A)
     model = derived(plant.model, x0=0 * same[0], P0=None)
-    settled = dataclasses.replace(plant, model=model, project=same, lift=same)
-    found, driven = _solve(drop_unused(settled))
-    if found.plant.order == plant.order:  # none were, but the p innovations may reach fewer
+    without_prior = dataclasses.replace(plant, model=model, project=same, lift=same)
+    found, driven = _solve(drop_unused(without_prior))
+    if found.plant.order == plant.order:
+        # No state was dropped. But the p innovations may reach fewer than the plant's noises do.
         fewer = drop_unused(dataclasses.replace(found.plant, model=driven))
         if fewer.order < plant.order:
-            return found._replace(plant=fewer, innovation_gain=fewer.model.G)
+            return found._replace(plant=fewer, state_gain=fewer.model.G)
     return found
 
 
@@ -154,8 +161,8 @@ def _solve(plant: Separated) -> tuple[OptimalFilter, StateSpace]:
 # 2. Balancing ranks states by how much the past puts into them, times how much the future shows.
 
 
-# An input of unknown size is given this share of the noise's effect on the outputs: enough
-# to keep its main path, too little to cost accuracy against the noise.
+# An input of unknown size is given this share of the noise's effect on the outputs. That is a
+# heuristic: enough to keep its main path, too little to cost accuracy against the noise.
 _UNKNOWN_INPUT = 1e-2
 # One that is on record needs only a trace, in case the record leaves some path unused.
 _RECORDED_INPUT = 1e-8
@@ -170,23 +177,23 @@ class Balancings(NamedTuple):
 
 @kernel(optimise=False)
 def _balance_plant(optimal: OptimalFilter) -> Balancings:
-    """Arif et al. (2014) balance (A, B, C), in open loop. With no inputs, the noise is B."""
+    """Arif et al. (2014) balance (A, B, C), in open loop. Without inputs, G stands for B."""
     balanced = hankel(*part_gramians(optimal.plant.model, optimal.parts.stable))
     return Balancings(balanced, balanced)
 
 
 @kernel(optimise=False)
 def _balance_optimal_filter(optimal: OptimalFilter, lag: Factored | None) -> Balancings:
-    """From the innovations and the inputs to the sensors and targets.
+    """Balance from the innovations and the inputs to the sensors and targets.
 
-    A cut keeps the DC gain, so only the state's distance from equilibrium, x - (I - A)⁻¹ B u,
-    counts. `lag` is the mean square of that over the input record.
+    Step 3 gets any equilibrium right without states. So only the state's distance from it counts,
+    x - (I - A)⁻¹ B u. `lag` is the mean square of that over the input record.
     """
     model, stable = optimal.plant.model, slice(optimal.plant.unstable, None)
-    K, B, seen = optimal.innovation_gain[stable], model.B[stable], _observability(optimal)
+    K, B, observed = optimal.state_gain[stable], model.B[stable], _observability(optimal)
 
     def effect(inputs: Array) -> Array:
-        return row_dots(inputs.T @ seen.cov[0], inputs.T)
+        return row_dots(inputs.T @ observed.cov[0], inputs.T)
 
     share = _UNKNOWN_INPUT if lag is None else _RECORDED_INPUT
     weights = jnp.sqrt(share * nonzero(effect(K).sum()) / nonzero(abs(effect(B))))
@@ -194,7 +201,7 @@ def _balance_optimal_filter(optimal: OptimalFilter, lag: Factored | None) -> Bal
     if lag is not None:
         factor = compress(jax.lax.stop_gradient(jnp.hstack([reached.factor, lag.factor])))
         reached = Factored(factor, reached.cov + lag.cov)
-    both = jax.lax.map(partial(hankel, reached), seen)
+    both = jax.lax.map(partial(hankel, reached), observed)
     return Balancings(*(jax.tree.map(lambda x, i=i: x[i], both) for i in range(2)))
 
 
@@ -208,7 +215,7 @@ def _observability(optimal: OptimalFilter) -> Factored:
     sensors = jax.scipy.linalg.solve_triangular(optimal.sensor_gain, model.C, lower=True)
     unit = jnp.sqrt(nonzero(optimal.total_error))
     # In open loop the unstable modes are kept whole, and must not make the sum diverge.
-    loops = [model.A.at[:k].set(0), model.A - optimal.innovation_gain @ sensors]
+    loops = [model.A.at[:k].set(0), model.A - optimal.state_gain @ sensors]
     targets = [L, L - optimal.target_gain @ sensors]
     outputs = jnp.stack([jnp.vstack([sensors, rows / unit]) for rows in targets])
     both = jax.lax.map(lambda pair: gramian(pair[0].T, pair[1].T), (jnp.stack(loops), outputs))
@@ -217,9 +224,12 @@ def _observability(optimal: OptimalFilter) -> Factored:
 
 # 3. Cutting, scoring and choosing
 #
-# The leading balanced states are s = W x, with x ≈ T s. Truncation sets the others to zero, which
-# gives (W A T, W B, C T). Residualisation holds them in equilibrium, which adds a feedthrough.
-# A `Projection` is either, and `projected` applies it to a model.
+# The leading balanced states are s = project x, with x ≈ lift s. Truncation sets the others to
+# zero, which gives Aᵣ = project A lift. Residualisation holds them in equilibrium: that is the same
+# cut of (I - A)⁻¹, and adds a feedthrough. A `Projection` is either, and `projected` applies it.
+#
+# With `keep_dc`, a constant input leaves no bias. If X = (I - A)⁻¹ B is the plant's equilibrium,
+# then Bᵣ = (I - Aᵣ) project X, and Dᵣ = D + C X - Cᵣ project X adds what the other states held.
 
 # Whether to rank in closed loop, and whether to residualise. No variant wins on every plant.
 _ALL_FOUR = [(False, True), (False, False), (True, True), (True, False)]
@@ -253,14 +263,14 @@ class Choice(NamedTuple):
     order: Int[Array, "*k"]
     closed_loop: Bool[Array, "*k"]  # which of the `Balancings` ranks the states
     residualised: Bool[Array, "*k"]  # whether discarded states are held in equilibrium, or at zero
-    present: Bool[Array, "*k p"]  # the sensors with which it is scored
+    seen: Bool[Array, "*k p"]  # the sensors with which it is scored
 
 
 class Explicit(NamedTuple):
     """A `Choice` that gives the small model itself, with G = I. Polishing makes these."""
 
     order: Int[Array, "*k"]
-    present: Bool[Array, "*k p"]
+    seen: Bool[Array, "*k p"]
     model: StateSpace
     readout: Readout
     project: Float[Array, "*k r n"]
@@ -273,8 +283,8 @@ class Candidate(NamedTuple):
     model: StateSpace  # without its prior
     readout: Readout  # of the targets
     project: Float[Array, "r n"]  # its state, from the optimal filter's
-    settled: System  # its filter, from [y, u] to the targets
-    own: SteadyState  # the small model's
+    steady: System  # its steady filter, from [y, u] to the targets
+    own: SteadyState  # the gains and covariances of that
     own_var: Float[Array, " q"]  # the small model's opinion of its error
     excess: Float[Array, " q"]  # its mean squared error, with any input's bias, less the optimal
     survives_gaps: Bool[Array, ""]  # its stable part is still stable
@@ -292,8 +302,8 @@ class Selection(NamedTuple):
 
 
 def best_variants(problem: Problem, orders: Sequence[int]) -> Selection:
-    present = np.ones(len(problem.optimal.sensor_gain), bool)
-    grid = [(order, *variant, present) for order in orders for variant in VARIANTS[problem.method]]
+    seen = np.ones(len(problem.optimal.sensor_gain), bool)
+    grid = [(order, *variant, seen) for order in orders for variant in VARIANTS[problem.method]]
     return best_of(problem, Choice._make(map(np.array, zip(*grid, strict=True))), len(orders))
 
 
@@ -348,24 +358,24 @@ def _candidates(
         model, readout = (_cut_plant if published else _cut_optimal_filter)(optimal, via)
         return with_noise_on_states(model), readout, via.project
 
-    def settle(small: tuple[StateSpace, Readout, Array]) -> tuple:
-        return *_settled(*small), powers_vanish(small[0].A[k:, k:])
+    def solve(small: tuple[StateSpace, Readout, Array]) -> tuple:
+        return *_steady_filter(*small), powers_vanish(small[0].A[k:, k:])
 
     small: Any = choices[2:] if isinstance(choices, Explicit) else safe_vmap(cut)(choices)
     model, readout, project = small
     # A batch of Riccati equations runs sooner than a loop over them, but is slower to compile.
-    settle_each = safe_vmap(settle) if _are_many(choices) else partial(jax.lax.map, settle)
-    settled, own, own_var, stable = settle_each((model, readout, choices.present))
-    excess = jax.vmap(partial(excess_variance, optimal))(settled)
-    found = Candidate(choices, model, readout, project, settled, own, own_var, excess, stable)
-    return found, jax.vmap(partial(relative_to_drift, optimal))(settled)
+    solve_each = safe_vmap(solve) if _are_many(choices) else partial(jax.lax.map, solve)
+    steady, own, own_var, stable = solve_each((model, readout, choices.seen))
+    excess = jax.vmap(partial(excess_variance, optimal))(steady)
+    found = Candidate(choices, model, readout, project, steady, own, own_var, excess, stable)
+    return found, jax.vmap(partial(relative_to_drift, optimal))(steady)
 
 
 def _cut_optimal_filter(optimal: OptimalFilter, via: Projection) -> tuple[StateSpace, Readout]:
     """The optimal filter's model, on the states that are kept.
 
-    B and D are corrected, so that a constant input leaves no bias. A target is its best estimate
-    plus that estimate's own error. H is the feedthrough from the innovation to the estimate.
+    A target is its best estimate plus that estimate's own error. H is the feedthrough from the
+    innovation to the estimate.
     """
     source = optimal.innovations_model
     model = projected(source, via, keep_dc=True)
@@ -381,15 +391,15 @@ def _cut_plant(optimal: OptimalFilter, via: Projection) -> tuple[StateSpace, Rea
     return model, Readout(C, D, H @ model.S, row_dots(H @ noise_terms(model)[0], H))
 
 
-def _settled(
-    model: StateSpace, readout: Readout, present: Bool[Array, " p"]
+def _steady_filter(
+    model: StateSpace, readout: Readout, seen: Bool[Array, " p"]
 ) -> tuple[System, SteadyState, Float[Array, " q"]]:
     """The steady filter from [y, u] to the targets, and its own opinion of its error."""
-    R = jnp.where(present & present[:, None], noise_terms(model)[1], diag(~present))
-    model = derived(model, C=model.C * present[:, None], R=R, S=model.S * present)
+    R = jnp.where(seen & seen[:, None], noise_terms(model)[1], diag(~seen))
+    model = derived(model, C=model.C * seen[:, None], R=R, S=model.S * seen)
     steady = solve_steady_state(model)
     K, P = steady.predictor_gain, steady.predicted_cov
-    shared = readout.C @ P @ model.C.T + readout.with_sensors * present
+    shared = readout.C @ P @ model.C.T + readout.with_sensors * seen
     # `shared` is the targets' covariance with the innovation, and `direct` their gain from it.
     direct = jnp.linalg.solve(steady.innovation_cov, shared.T).T
     system = observer(model, K, direct, readout.C, readout.D)
@@ -404,18 +414,19 @@ def with_dead_sensors(problem: Problem, winners: Candidate) -> Candidate:
     """Each winner with all sensors, without each, and with none, along a second axis.
 
     At run time the small model's own variance follows the gaps, but leaves out the error of the
-    reduction. `TrueVariance` corrects it by comparing the two variances in these patterns. One that
-    has no steady state is scored with all sensors, and so corrects nothing.
+    reduction. These patterns give p + 2 pairs of its own variance and the true one, and
+    `TrueVariance` (`bars.py`) interpolates linearly between them. With several sensors dead, it
+    takes the worst. A pattern that has no steady state corrects nothing.
     """
     patterns = sensor_patterns(len(problem.optimal.sensor_gain))
     patterns = patterns if problem.differentiable else patterns[1:]
     shape = len(winners.excess), len(patterns)
     choices = jax.tree.map(lambda x: x[np.arange(shape[0]).repeat(shape[1])], winners.choice)
-    choices = choices._replace(present=np.tile(patterns, (shape[0], 1)))
+    choices = choices._replace(seen=np.tile(patterns, (shape[0], 1)))
     if problem.differentiable and problem.optimal.plant.unstable:
         # Some patterns leave an unstable mode unseen, and their NaN would reach a gradient.
         blind = ~(evaluate(problem.constant(), choices).excess < np.inf).all(-1, keepdims=True)
-        choices = choices._replace(present=choices.present | blind)
+        choices = choices._replace(seen=choices.seen | blind)
     found = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), evaluate(problem, choices))
     if problem.differentiable:
         return found

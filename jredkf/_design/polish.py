@@ -70,12 +70,12 @@ class Frame:
             return np.hstack([of_state, np.zeros((rows, a)), of_innovation, np.zeros((rows, m))])
 
         plant = (
-            on_plant(self.W @ model.A[s, s] @ T, self.W @ optimal.innovation_gain[s])
+            on_plant(self.W @ model.A[s, s] @ T, self.W @ optimal.state_gain[s])
             - equilibrium @ change
         )
         history = np.vstack([change, np.eye(a, change.shape[1], n)])[:a]
         A, B = np.split(np.vstack([plant, history]), [n + a], axis=1)
-        loop = model.A - optimal.innovation_gain @ self.whitener @ model.C
+        loop = model.A - optimal.state_gain @ self.whitener @ model.C
         # The sums must outlast the plant and its filter. Counts go in fours, to compile few shapes.
         slowest = max(abs(np.linalg.eigvals(M)).max(initial=0) for M in (A, loop))
         doublings = 4 * int(np.log2(100 / max(1 - slowest, 1e-12)) / 4 + 1)
@@ -89,7 +89,7 @@ class Frame:
         parts: Any = (
             *(A, B, powers, cov),
             *(on_plant(C[:, s] @ T, np.eye(p)), targets[:, k:], change),
-            *(model.A[:k, :k], on_plant(np.zeros((k, n)), optimal.innovation_gain[:k])),
+            *(model.A[:k, :k], on_plant(np.zeros((k, n)), optimal.state_gain[:k])),
             targets[:, :k],
         )
         self.host = Source._make(np.asarray(M, model.A.dtype) for M in parts)
@@ -163,7 +163,7 @@ def _upwards(problem: Problem, top: int, progress: Progress) -> Iterator[tuple[i
         progress(f"polishing order {order} of {top}")
         default = best_variants(problem, [order])
         found = jax.tree.map(lambda x: x[0], default.candidates)
-        like = Explicit(np.asarray(order), default.choices.present[0], *found[1:4])  # type: ignore[arg-type]
+        like = Explicit(np.asarray(order), default.choices.seen[0], *found[1:4])  # type: ignore[arg-type]
         rivals = [like]
         if best is not None:  # with an idle state more, so that the error cannot rise
             rivals.append(jax.tree.map(lambda x: x[0], best.choices)._replace(order=like.order))

@@ -61,8 +61,8 @@ def finish(
         model = derived(best.model, x0=W @ plant.model.x0, P0=P0)
         variances = TrueVariance.of(scored.own_var, optimal.error_var + scored.excess)
         ratio = error_ratio(optimal, best.excess)
-        small = SmallFilter(model, best.readout, best.settled, variances, ratio)
-        table = _start_up(plant, prior, optimal.predicted_cov, model, best.own, best.settled, W)
+        small = SmallFilter(model, best.readout, best.steady, variances, ratio)
+        table = _start_up(plant, prior, optimal.predicted_cov, model, best.own, best.steady, W)
         # The ratio is rightly infinite if the full filter has no error at all.
         exists = all_finite((small._replace(error_ratio=1 / ratio), table))
         parts = *nan_unless(exists, (small, table)), exact, best.choice.order

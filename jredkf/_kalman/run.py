@@ -6,8 +6,12 @@ takes its rows in short chunks, each in one of two ways:
     by_steps      while the covariance moves: one step of `step.py` after another
     by_products   once it has settled, and while the same sensors are present: see `settled.py`
 
-A change in the pattern of readings leads back to the steps, until the covariance stands still
-again. The steps move to square-root factors where they would lose digits: see `covariances.py`.
+The covariance has settled once a whole chunk of k steps has moved no entry by more than (2 k + n)
+eps of its states' deviations. A change in the pattern of readings leads back to the steps, until it
+settles again.
+
+Steps are taken in the covariance form. If a subtraction there loses a third of the digits of some
+variance, the chunk is done again in the square-root form: see `covariances.py`.
 """
 
 import math
@@ -56,10 +60,11 @@ from .step import (
     variances,
 )
 
+# These trade speed against compiling and memory, and change no result. They were set by timing.
 _SHORT = 64  # steps that are taken one by one before the covariance is looked at again
-_SHORTS_IN_A_LONG = 16  # a long chunk may be one product, which hides the cost of a branch
+_SHORTS_IN_A_LONG = 16  # at least; a long chunk may be one product, which hides a branch's cost
 _FEW_NUMBERS = 2**15  # in the covariances of all the rows: too few to repay a loop over chunks
-_FEW_SENSORS = 8  # up to here, the gains are far smaller to store than the covariances
+_MOST_STORED = 8  # sensors; up to here, the gains are far smaller to store than the covariances
 
 
 @record
@@ -68,12 +73,15 @@ class Filter:
 
     plant: Plant
     prior: Belief
-    floor: Float[Array, " n"]  # the covariance form is trusted while its variances exceed this
+    # A state's variance may lose its digits unnoticed below this. Zero for most plants, and minus
+    # infinity for one so far from normal that every step needs the square-root form.
+    floor: Float[Array, " n"]
     # If the plant is a reduced one: maps (its variance, the sensors not used) to the true variance.
     true_variance: Any = None
     keep: tuple[str, ...] = static(("mean", "var"))  # names from `means` and `variances`
     columns: int = static(0)  # of the targets' covariances, if those are kept
-    period: int = static(0)  # of the pattern of readings; 0 if the filter is never to settle
+    # The missing readings repeat after so many rows: 1 for a constant pattern. 0 never settles.
+    period: int = static(0)
 
     @property
     def block(self) -> int:
@@ -137,7 +145,7 @@ def prior_belief(model: StateSpace) -> Belief:
 
 def start(filt: Filter) -> State:
     """The state before any reading."""
-    settled = zeros_like_result(frozen, filt, *any_period(filt)) if filt.period else None
+    settled = zeros_like_result(settled_filter, filt, *any_period(filt)) if filt.period else None
     no_steps = jnp.zeros((), int)
     return State(filt.prior, jnp.zeros((), filt.floor.dtype), no_steps, no_steps, settled)
 
@@ -148,7 +156,7 @@ def advance(filt: Filter, state: State, chunk: Chunk) -> tuple[State, Results]:
     if state.settled is None and (total <= filt.short or total * n**2 <= _FEW_NUMBERS):
         return by_steps(filt, state, chunk)
     # A reverse derivative stores a covariance for each long chunk, for each short one within that,
-    # and for each step within that. Long chunks of some √T steps make that least.
+    # and for each step within that. Long chunks that grow as √T make that least.
     long = filt.short * _SHORTS_IN_A_LONG * max(1, math.isqrt(total) // 256)
     # Products are tried on each long chunk, then on each short one within it, and then come steps.
     run = partial(by_products_or, by_steps)
@@ -194,7 +202,7 @@ def by_products_or(
     if state.settled is not None and len(chunk.seen) % filt.block == 0:
         ways, way = [*ways, by_products], way + state.settled.serves(chunk.seen, chunk.count)
     # A reverse derivative computes the chunk again, but for the values marked `KEPT`.
-    keeps_gains = slow is by_steps and chunk.seen.shape[1] <= _FEW_SENSORS
+    keeps_gains = slow is by_steps and chunk.seen.shape[1] <= _MOST_STORED
     return checkpointed_switch(way, ways, (filt, state, chunk), KEPT if keeps_gains else None)
 
 
@@ -273,14 +281,14 @@ def _settled_after(
     holds &= derivative_has_settled(closed_loop_over(now, last.gains), periods)
     settled = jax.lax.cond(
         checkpoint_name(in_any_member(holds), KEPT),
-        lambda: frozen(filt, last, chunk.seen[:period]),
+        lambda: settled_filter(filt, last, chunk.seen[:period]),
         lambda: otherwise,
     )
     return settled._replace(holds=settled.holds & holds)
 
 
 @kernel()
-def frozen(filt: Filter, period: Covariances, seen: Bool[Array, "period p"]) -> Settled:
+def settled_filter(filt: Filter, period: Covariances, seen: Bool[Array, "period p"]) -> Settled:
     """The filter whose gains are those of `period` for ever."""
     now, gains = filt.plant.at({}), repeated(period.gains, filt.block)
 
@@ -295,7 +303,7 @@ def frozen(filt: Filter, period: Covariances, seen: Bool[Array, "period p"]) -> 
 
 
 def any_period(filt: Filter) -> tuple[Covariances, Bool[Array, "period p"]]:
-    """Arguments for `frozen`, of which only the shapes mean anything."""
+    """Arguments for `settled_filter`, of which only the shapes mean anything."""
     A, C = repeated((filt.plant.model.A[None], filt.plant.model.C[None]), filt.period)
     gains = Gains(jnp.concatenate([C @ C.mT, C.mT, C.mT], axis=1))
     return Covariances(gains, A.sum(axis=1), A, A), C.sum(axis=2) > 0
@@ -331,7 +339,7 @@ def _variances(filt: Filter, now: Matrices, steps: Covariances) -> Results:
 
 
 def result_shapes(filt: Filter) -> dict[str, tuple[int, ...]]:
-    """Of one row of what `filt.keep` names."""
+    """The shape of one row of each result that `filt.keep` names."""
     q, p = filt.plant.n_targets, filt.plant.model.n_outputs
     shapes: dict[str, tuple[int, ...]] = dict.fromkeys(("mean", "predicted_mean", "var"), (q,))
     shapes |= dict.fromkeys(("cov", "predicted_cov"), (q, filt.columns))

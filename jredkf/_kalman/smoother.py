@@ -40,7 +40,7 @@ from .run import (
     by_steps,
     empty_results,
     filter_steps,
-    frozen,
+    settled_filter,
     start,
 )
 from .settled import Settled, repeated, stands_still
@@ -109,7 +109,7 @@ class Adjoint(NamedTuple):
     def ends(self) -> tuple[State, _Later]:
         """Where the pass forward starts, and the pass back."""
         filt, (mean, (_, P)) = self.filt, self.filt.prior
-        settled = zeros_like_result(_frozen_anywhere, filt) if filt.period else None
+        settled = zeros_like_result(_any_settled_smoother, filt) if filt.period else None
         nothing = Evidence(jnp.zeros_like(mean), jnp.zeros_like(P))
         return start(_keeping(filt)), _Later(nothing, jnp.array(True), settled)
 
@@ -154,7 +154,9 @@ def _back_by_steps(
     if settled is not None:
         holds = was_settled & stands_still(N, earlier_N, 0, len(chunk.seen))
         first = jax.tree.map(lambda rows: rows[: filt.period], (steps, chunk.seen, found))
-        settled = jax.lax.cond(in_any_member(holds), lambda: _frozen(filt, *first), lambda: settled)
+        settled = jax.lax.cond(
+            in_any_member(holds), lambda: _settled_smoother(filt, *first), lambda: settled
+        )
         settled = settled._replace(
             filter=settled.filter._replace(holds=settled.filter.holds & holds)
         )
@@ -184,7 +186,7 @@ def _back_by_products(
 
 
 @kernel()
-def _frozen(
+def _settled_smoother(
     filt: Filter, period: Covariances, seen: Bool[Array, "period p"], found: Results
 ) -> _SettledSmoother:
     now = filt.plant.at({})
@@ -195,14 +197,14 @@ def _frozen(
         return score, applied(back.with_next, scores)[::-1]
 
     return _SettledSmoother(
-        frozen(_keeping(filt, "mean"), period, seen),
+        settled_filter(_keeping(filt, "mean"), period, seen),
         with_blocks_of_blocks(blocked(run, filt.floor, filt.block, len(now.C))),
         {name: rows for name, rows in found.items() if name != "mean"},
     )
 
 
-def _frozen_anywhere(filt: Filter) -> _SettledSmoother:
-    return _frozen(filt, *any_period(filt), empty_results(filt, filt.period))
+def _any_settled_smoother(filt: Filter) -> _SettledSmoother:
+    return _settled_smoother(filt, *any_period(filt), empty_results(filt, filt.period))
 
 
 class _Gaussian(NamedTuple):

@@ -6,9 +6,12 @@ It differs from `textbook.py` in three ways, none of which changes a result that
    Logs with the same gaps can share it, and it can be skipped once it has settled.
 2. V = C P C' + R is never inverted. With the whitener W, for which W'W = V⁻¹, the innovation e
    becomes W e, of unit variance, and the Kalman gain K = P C' V⁻¹ is `Gains.filter` times W.
-3. Only the moments of the targets are worked out, and not those of every state. They are a
-   `Readout`, z = C x + D u + noise. C = None means every state, and `with_sensors` is that noise's
-   covariance with the sensor noise v.
+3. It returns the moments of the q targets, which are what the user wants estimated. They are a
+   `Readout`: z = z.C x + z.D u + noise. `z.C = None` means every state, and `z.with_sensors` is
+   that noise's covariance with the sensor noise v.
+
+This is the covariance form, which updates P itself. The square-root form of `covariances.py`
+updates a factor of P instead, and gives the same `Gains`.
 """
 
 from typing import NamedTuple
@@ -34,7 +37,7 @@ from .._linalg.matrices import (
 )
 from .._model.plant import Matrices, Readout, each_step
 
-_FEW_SENSORS = 4  # up to here, unrolled elimination beats a call to LAPACK
+_MOST_UNROLLED = 4  # sensors; up to here, an unrolled Cholesky factorisation beats a call to LAPACK
 
 
 class Belief(NamedTuple):
@@ -87,12 +90,12 @@ class Gains(NamedTuple):
 
     @property
     def inverse_std(self) -> Float[Array, "*T p"]:
-        """Of each reading, given the past and the sensors before it. Zero if it is not used."""
+        """1 / each reading's deviation, given the past and the sensors before it. 0 if not used."""
         return diagonal(self.whitener.mT)
 
 
 class Covariances(NamedTuple):
-    """All of a step that does not depend on the values read. XLA drops the unused fields."""
+    """The terms of a step that do not depend on the values read. XLA drops the unused ones."""
 
     gains: Gains
     var: Float[Array, "*T n"]  # filtered, as is `cov`
@@ -101,7 +104,7 @@ class Covariances(NamedTuple):
 
 
 class Update(NamedTuple):
-    """All of a step that does."""
+    """The terms of a step that depend on the values read."""
 
     predicted_mean: Float[Array, "*T n"]
     innovation: Float[Array, "*T p"]
@@ -125,16 +128,16 @@ def advance_covariance(
 
 def _whiten(V: Float[Array, "p p"], columns: Float[Array, "k p"]) -> Float[Array, "k p"]:
     """columns W', where W is the inverse of V's Cholesky factor."""
-    if not 0 < len(V) <= _FEW_SENSORS:
+    if not 0 < len(V) <= _MOST_UNROLLED:
         L = jax.lax.linalg.cholesky(V, symmetrize_input=False)
         return jax.scipy.linalg.solve_triangular(L, columns.T, lower=True).T
-    done: list[tuple[Array, Array]] = []
-    for j, (pivots, column) in enumerate(zip(columns_of(V), columns_of(columns), strict=True)):
-        for earlier_pivots, earlier_column in done:
-            pivots -= earlier_pivots * earlier_pivots[j]
-            column -= earlier_column * earlier_pivots[j]
-        inverse_std = jax.lax.rsqrt(pivots[j])
-        done.append((pivots * inverse_std, column * inverse_std))
+    done: list[tuple[Array, Array]] = []  # the columns so far, of the factor and of the result
+    for j, (factor, column) in enumerate(zip(columns_of(V), columns_of(columns), strict=True)):
+        for earlier_factor, earlier_column in done:
+            factor -= earlier_factor * earlier_factor[j]
+            column -= earlier_column * earlier_factor[j]
+        inverse_std = jax.lax.rsqrt(factor[j])
+        done.append((factor * inverse_std, column * inverse_std))
     return jnp.concatenate([column for _, column in done], axis=1)
 
 
@@ -156,7 +159,7 @@ def log_density(
     update: Update,
     seen: Bool[Array, " p"],
 ) -> Float[Array, ""]:
-    """Of one step's readings.
+    """The log density of one step's readings, given the earlier ones.
 
     A reading whose innovation has no variance is left unused by the square-root form, and adds
     nothing. If it disagrees with its prediction, it is impossible.
@@ -190,7 +193,7 @@ def means(now: Matrices, targets: Readout, gains: Gains, update: Update) -> dict
 
 
 def variances(now: Matrices, targets: Readout, step: Covariances, columns: int) -> dict[str, Array]:
-    """Their variances, and the last `columns` columns of the targets' covariances."""
+    """The variances of `means`, and the last `columns` columns of the targets' covariances."""
     return {
         "var": variance(targets, step),
         "cov": covariance(targets, step.cov, columns),
@@ -202,20 +205,20 @@ def variances(now: Matrices, targets: Readout, step: Covariances, columns: int) 
 
 
 def _innovation_var(gains: Gains) -> Float[Array, " p"]:
-    """From the whitener, which keeps its digits under any prior. NaN for a sensor not used."""
+    """The diagonal of V, from the whitener, which keeps its digits. NaN for a sensor not used."""
     unused, same = gains.inverse_std == 0, identity_like(gains.whitener)
     factor = jax.scipy.linalg.solve_triangular(gains.whitener + same * unused, same, lower=True)
     return jnp.where(unused, jnp.nan, row_dots(factor, factor))
 
 
 def _gain(z: Readout, gains: Gains) -> Float[Array, "q p"]:
-    """From the whitened innovation to z, through the state and through z's own noise."""
+    """The gain from the whitened innovation to z, through the state and through z's own noise."""
     gain = z.of_states(gains.filter)
     return gain if z.with_sensors is None else gain + z.with_sensors @ gains.whitener.T
 
 
 def variance(z: Readout, step: Covariances) -> Float[Array, " q"]:
-    """After the step's readings. Round-off may not make that of a known z negative."""
+    """The variance of z after the step's readings. Round-off may not make it negative."""
     if z.C is None:
         return step.var
     var = row_dots(z.C @ step.cov, z.C)
@@ -226,7 +229,7 @@ def variance(z: Readout, step: Covariances) -> Float[Array, " q"]:
 
 
 def covariance(z: Readout, P: Float[Array, "n n"], columns: int) -> Float[Array, "q columns"]:
-    """The last `columns` columns of that of C x."""
+    """The last `columns` columns of cov(z.C x), where P is cov(x)."""
     q = len(P if z.C is None else z.C)
     last = P[:, q - columns :] if z.C is None else z.C @ (P @ z.C[q - columns :].T)
     return symmetric(last) if columns == q else last

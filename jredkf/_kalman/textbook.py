@@ -5,6 +5,9 @@ The model is
     x[k+1] = A x[k] + B u[k] + w[k]        cov(w) = Q, cov(v) = R, cov(w, v) = S
     y[k]   = C x[k] + D u[k] + v[k]        x[0] ~ N(x0, P0)
 
+There are n states, m inputs, p sensors and T steps. `Rows` holds each step's y and u, and whatever
+else changes from step to step. `Plant.at` gives that step's matrices.
+
 Users' calls take the quicker and more careful code of `step.py` and `run.py`. It must give the
 numbers that this file gives, and the tests hold it to that.
 """
