@@ -90,6 +90,45 @@ def test_live_use_takes_times_as_they_come_and_gates_an_outlier():
     assert state.set_aside.tolist() == [1, 0]
 
 
+def test_the_callers_arrays_can_be_used_again():
+    """JAX takes over an aligned array without a copy, so every alignment is tried."""
+    model, y, memory = uneven(), readings(uneven), np.zeros(8 + N)
+    whole = jk.kalman_filter(model, y, U)
+    for offset in range(8):
+        state, u, L = jk.initial_state(model), memory[offset:][:1], memory[offset:][None, :N]
+        for k in range(3):
+            u[:] = U[k]
+            state, found = jk.filter_step(model, state, y[k], u)
+        assert_same(found, whole, 2)
+        L[:] = CELL[5]
+        kept = jk.calibrate(model, y, U, targets=L), jk.condense(constant(), L, tol=0)
+        L[:] = 0
+        assert all(np.array_equal(each.targets, CELL[[5]]) for each in kept)
+
+
+def test_live_use_from_an_unknown_start_needs_an_interval_and_then_fits_the_line():
+    line = jk.StateSpace([[0, 1], [0, 0]], None, [1, 0], Q=0, R=1e4, P0=np.inf, dt=0)
+    times = 1e-6 * np.arange(12)
+    y = 5e8 * times + 100 * np.sin(np.arange(12))
+    with pytest.raises(ValueError, match="two different times"):
+        jk.initial_state(jk.sample_at(line, times[:1]))
+    state = jk.initial_state(jk.sample_at(line, times[:2]))
+    for k in range(12):
+        state, found = jk.filter_step(jk.sample_at(line, times[max(k - 1, 0) :][:2]), state, y[k])
+    assert_allclose(found.mean[::-1], np.polyfit(times - times[-1], y, 1), rtol=1e-7)
+
+
+def test_a_changed_sparse_model_is_noticed_though_its_first_nodes_are_held():
+    def rod(conductivity):
+        A = sp.block_diag([-sp.eye_array(64), conductivity * second_difference(200) / 1e3])
+        E, cell = sp.diags_array(1.0 * (np.arange(264) >= 64)), np.eye(264)
+        model = jk.SparseStateSpace(A, None, cell[[100]], E=E, G=cell[:, [90]], Q=1, R=0.01)
+        return jk.discretize(model, 0.3)
+
+    with pytest.raises(ValueError, match="another filter"):
+        jk.filter_step(rod(1), jk.initial_state(rod(1.1)), 0.0)
+
+
 def test_a_state_of_another_kind_of_model_is_refused():
     y = readings(sparse)
     with pytest.raises(ValueError, match="another filter"):
@@ -118,8 +157,18 @@ def test_calibration_widens_the_bars_of_a_model_with_too_little_noise(kind, tmp_
     jk.save(tmp_path / "filter.npz", filt)
     assert_same(jk.estimate(jk.load(tmp_path / "filter.npz"), y, U), found, tol=0)
     assert_same(jk.filter_chunk(filt, jk.initial_state(filt), y[:9], U[:9])[1], found, slice(9))
+    ended, steps = jk.filter_chunk(filt, jk.initial_state(filt), y, U)[0], T - (kind is not varying)
+    with pytest.raises(ValueError, match="400 entries"):  # as many as one chunk of its own has
+        jk.forecast(filt, ended, steps, U[:steps])
     with pytest.raises(ValueError, match="never settles"):
         jk.export_filter(tmp_path / "filter.c", filt)
+
+
+def test_a_regression_that_no_one_row_can_observe_is_sent_to_tuning():
+    C = np.random.default_rng(1).normal(size=(T, 2, 4))
+    model = jk.TimeVarying(jk.StateSpace(np.eye(4), None, C[0], Q=0.01, R=1, P0=1), C=C)
+    with pytest.raises(ValueError, match="middle row.*jredkf.tune"):
+        jk.calibrate(model, C[..., 0])
 
 
 def test_a_model_whose_changes_change_nothing_is_calibrated_as_the_constant_one():
@@ -162,3 +211,10 @@ def test_names_survive_a_jit(kind):
     model = jax.jit(lambda model: model)(model)
     frame = pd.DataFrame({"b": y[:, 1], "heat": U[:, 0], "a": y[:, 0]})
     assert_allclose(jk.log_likelihood(model, frame, frame), jk.log_likelihood(kind(), y, U))
+
+
+def test_a_copy_with_fewer_sensors_drops_their_names_alone():
+    model = constant(sensor_names=["a", "b"], input_names=["heat"])
+    fewer = jax.jit(lambda model: model.replace(C=model.C[:1], D=None, R=1, S=None))(model)
+    assert fewer.sensor_names is None and fewer.input_names == ("heat",)
+    assert jax.tree.structure(model.replace(R=2)) == jax.tree.structure(model)

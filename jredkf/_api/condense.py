@@ -16,6 +16,7 @@ from .._model.poles import unstable_count
 from .._model.sparse import Sparse, SparseStateSpace, as_sparse_targets
 from .._model.statespace import StateSpace, derived, first_states
 from .._model.varying import checked_sound
+from .._runtime.records import own_copy
 from .._runtime.terminal import Progress, reporting
 from .._runtime.tracing import is_outermost, on_device, on_host
 
@@ -62,7 +63,7 @@ def condense(
             states = named(small.model, names_of(model).ports)
             return Condensed(states, small.targets, small.error, small.project, small.lift, none)
     same = identity(model.n_states, model.A)
-    return Condensed(model, *on_device((L, zeros((), same), same, same)), none)
+    return Condensed(model, *own_copy((L, zeros((), same), same, same)), none)
 
 
 def _from_sparse(

@@ -22,7 +22,7 @@ from .._model.plant import INTERVAL, Changes, Plant, Readout, Rows
 from .._model.statespace import StateSpace, diffuse_states
 from .._model.varying import parts_of
 from .._runtime.kernel import kernel, precise
-from .._runtime.records import record, static
+from .._runtime.records import own_copy, record, static
 from .._runtime.tracing import is_concrete, namespace, on_device, on_host, require
 from .filters import FilterResult, filter_result
 from .prepare import Model, is_sparse, plant_of, rows_of
@@ -109,7 +109,7 @@ class _Live(NamedTuple):
             design = promoted(design_of(filt), *records)
             return _Live(design, design.small.model, design.changes or {})
         plant = plant_of(filt, None, *records)
-        basis = zlib.crc32(plant.targets.C[:64].astype(np.float32)) if is_sparse(filt) else 0
+        basis = zlib.crc32(plant.targets.C.astype(np.float32, order="C")) if is_sparse(filt) else 0
         return _Live(plant, plant.model, parts_of(filt)[1], basis)
 
 
@@ -122,6 +122,11 @@ def initial_state(filt: AnyFilter) -> FilterState:
         memory = fresh_memory(core)
     else:
         if diffuse_states(model):
+            require(
+                INTERVAL not in changes or on_host(changes[INTERVAL]).any(),
+                "An unknown start is sized by the typical interval, so the first state needs a "
+                "model with two different times at least. A guess at the second one serves.",
+            )
             core, units = with_unknown_start(Plant(model), changes)
         memory, _, has_prior = starting_point(core.model)
         require(has_prior, NO_PRIOR)
@@ -154,7 +159,7 @@ def filter_chunk(
 def _result(
     filt: AnyFilter, live: _Live, state: FilterState, new: Rows, gate: float | None
 ) -> tuple[FilterState, Any]:
-    rows, count = _with_changes(new, live.changes, state), len(new.y)
+    rows, count = _with_changes(new, live, state), len(new.y)
     if gate is None:
         found, memory, status = _taken_in(live.core, state, rows)
         status.check()
@@ -164,7 +169,7 @@ def _result(
         require(~namespace(found).isnan(on_host(found["mean"])).any(), OVERFLOW)
     if len(rows.y) > count:
         found, y = jax.tree.map(lambda a: a[-count:] if a.ndim else a, on_host((found, y)))
-        state = dataclasses.replace(state, _last_input=on_device(new.u[-1]))
+        state = dataclasses.replace(state, _last_input=own_copy(new.u[-1]))
     state = dataclasses.replace(state, steps=on_device(on_host(state.steps) + count))
     if not isinstance(filt, ReducedFilter):
         return state, filter_result(found, y)
@@ -173,19 +178,21 @@ def _result(
 
 
 @precise
-def _with_changes(rows: Rows, changes: Changes, state: FilterState) -> Rows:
+def _with_changes(rows: Rows, live: _Live, state: FilterState) -> Rows:
     """The rows with their own part of a model's changes.
 
     At uneven times the next row's time is not known yet. So the state stays at the last row, and
     the next call begins with a row of no readings that leads on from there.
     """
-    if not changes:
+    if not live.changes:
         return rows
-    changes, count = on_host(changes), len(rows.y)
+    changes, count = on_host(live.changes), len(rows.y)
     total, uneven = len(next(iter(changes.values()))), INTERVAL in changes
     done = on_host(state.steps)
     xp = namespace(rows, changes, done, state._last_input)
-    first = xp.minimum(done, int(uneven)) if total == count + uneven else done
+    # A calibrated filter's changes are always those of its whole log.
+    for_these_rows = total == count + uneven and isinstance(live.core, Plant)
+    first = xp.minimum(done, int(uneven)) if for_these_rows else done
     require(
         first + count <= total,
         f"{'times' if uneven else 'The model'} has {total} entries. It needs one for each row of "

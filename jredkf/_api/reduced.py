@@ -27,7 +27,7 @@ from .._model.plant import Plant, Rows
 from .._model.sparse import SparseStateSpace
 from .._model.statespace import StateSpace, check_same_clock
 from .._runtime.kernel import kernel
-from .._runtime.records import member, record, static
+from .._runtime.records import member, own_copy, record, static
 from .._runtime.stream import map_members, streaming
 from .._runtime.terminal import aligned, notice
 from .._runtime.tracing import is_concrete, is_outermost, namespace, on_device, on_host
@@ -95,7 +95,7 @@ class ReducedFilter(HasPorts):
             design_rows(self)
             | {
                 "reads": f"{model.n_outputs} sensors, {model.n_inputs} inputs, {step}",
-                "deviations": shortened(bars),
+                "deviations": "change with the model" if self._design.changes else shortened(bars),
                 "bars": widening_words(self.widening),
             }
         )
@@ -163,7 +163,7 @@ def for_users(design: Design, plant: Plant, targets: Any, names: Names) -> Reduc
         design = dataclasses.replace(design, small=small, exact=exact)
     xp, batch = namespace(targets), design.order.shape
     targets = jax.tree.map(lambda x: xp.broadcast_to(x, (*batch, *x.shape)), on_host(targets))
-    return ReducedFilter(*on_device((design, targets)), names)
+    return ReducedFilter(on_device(design), own_copy(targets), names)
 
 
 def with_calibration(filt: ReducedFilter, calibration: Calibration) -> ReducedFilter:

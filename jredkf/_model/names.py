@@ -40,6 +40,15 @@ class Names(NamedTuple):
     def arguments(self) -> dict[str, Any]:
         return dict(zip(ARGUMENTS, self, strict=True))
 
+    @property
+    def inherited(self) -> dict[str, Any]:
+        """`arguments` for a changed copy, which drops those that no longer fit its sizes."""
+        return {argument: own and _Inherited(own) for argument, own in self.arguments.items()}
+
+
+class _Inherited(tuple):
+    """Names that the caller did not give, so that a wrong number of them is no fault."""
+
 
 ARGUMENTS = ("state_names", "input_names", "sensor_names")
 
@@ -75,7 +84,9 @@ def named(thing: Thing, names: Names) -> Thing:
 
 
 def _as_labels(argument: str, value: Any, size: int | None) -> Labels:
-    if value is None:
+    if isinstance(value, _Inherited) and size is None:
+        return value
+    if value is None or isinstance(value, _Inherited) and len(value) != size:
         return None
     labels = [value] if isinstance(value, str) or not np.iterable(value) else list(value)
     if isinstance(value, set | frozenset) or not all(isinstance(s, str) and s for s in labels):

@@ -112,14 +112,17 @@ class StateSpace(HasStates):
         return self.C.shape[-2]
 
     def replace(self, **changes: Any) -> "StateSpace":
-        """A checked copy with some fields changed. Defaults follow the new sizes."""
+        """A checked copy with some fields changed.
+
+        Defaults follow the new sizes, and names that no longer fit them are dropped.
+        """
         fields = {name: getattr(self, name) for name in (*MATRICES, "dt")}
         for name in ("D", "S", "x0"):
             if is_concrete(fields[name]) and not np.any(np.asarray(fields[name])):
                 fields[name] = None
         if is_concrete(self.G) and np.array_equal(self.G, np.eye(self.n_states)):
             fields["G"] = None
-        arguments: Any = fields | names_of(self).arguments | changes
+        arguments: Any = fields | names_of(self).inherited | changes
         if not self._diffuse or "P0" in changes or is_concrete(self.P0):
             return StateSpace(**arguments)
         # A traced P0 does not show where it is infinite.

@@ -14,15 +14,24 @@ from .._api.prepare import (
     target_matrix,
 )
 from .._api.reduced import ReducedFilter, design_of, filter_names, for_users, with_calibration
-from .._api.steady import steady_state
 from .._api.unknown_start import with_finite_prior
 from .._design.filter import exact_design
+from .._kalman.steady import checked_steady_state
+from .._model.noise import NO_STEADY_STATE
 from .._model.plant import INTERVAL, Plant, Readout
 from .._model.poles import unstable_count
+from .._model.statespace import derived
 from .._model.varying import typical_model
 from .._runtime.terminal import Progress
+from .._runtime.tracing import require
 from .misfit import ONE_SENSOR, calibration
 from .residuals import Passes
+
+_NO_TYPICAL_ROW = (
+    "Calibration weighs the misfit by the settled filter of the log's middle row, and that row "
+    "alone has none: the sensors see some states only through their changes, as in a regression. "
+    "Fit the noise levels with jredkf.tune instead."
+)
 
 
 def calibrate(
@@ -72,6 +81,8 @@ def calibrate(
         options |= {"targets": plant.targets.C, "u": rows.u if rows.u.size else None}
         design = design_of(reduced_filter(plant.model, order, **options))
     else:
-        design = exact_design(exact, rows.changes, typical, steady_state(typical), unstable)
+        steady, exists = checked_steady_state(derived(typical, P0=None))
+        require(exists, _NO_TYPICAL_ROW if rows.changes.keys() - {INTERVAL} else NO_STEADY_STATE)
+        design = exact_design(exact, rows.changes, typical, steady, unstable)
     filt = for_users(design, plant, target_matrix(model, targets), filter_names(model, targets))
     return with_calibration(filt, widths)
