@@ -94,6 +94,16 @@ def dynamax_means(model: jk.StateSpace, y: np.ndarray) -> Call:
     return lambda: means(y)
 
 
+def dynamax_batch(model: jk.StateSpace, y: np.ndarray, targets: list[int]) -> Call:
+    A, C, G, Q, R, P0 = matrices(model, "A C G Q R P0")
+
+    def of_log(y: jax.Array) -> jax.Array:
+        return dynamax_filter(A, C, G @ Q @ G.T, R, P0, y).filtered_means[:, np.array(targets)]
+
+    means = jax.jit(jax.vmap(of_log))
+    return lambda: means(y)
+
+
 def dynamax_gradient(model: jk.StateSpace, y: np.ndarray) -> Call:
     A, C, G, Q, R, P0 = matrices(model, "A C G Q R P0")
 

@@ -76,6 +76,20 @@ def our_gradient(model: jk.StateSpace, y: np.ndarray) -> Call:
     return lambda: peers.flat_gradient(*both((model.Q, model.R)))
 
 
+def many_logs(n: int, logs: int, steps: int) -> tuple:
+    model, keys = plant(n), jax.random.split(jax.random.key(0), logs)
+    y = jax.jit(jax.vmap(lambda key: jk.simulate(key, model, steps).y))(keys)
+    return model, np.asarray(y), [n // 4, n // 2]
+
+
+def our_batch(model: jk.StateSpace, y: np.ndarray, targets: list[int], order: int | None) -> Call:
+    run = partial(jk.kalman_filter, model, targets=targets)
+    if order is not None:
+        run = partial(jk.estimate, jk.reduced_filter(model, order, targets=targets))
+    means = jax.jit(jax.vmap(lambda y: run(y).mean))
+    return lambda: means(y)
+
+
 def our_ensemble(
     model: jk.StateSpace, targets: list[int], runs: int, steps: int, order: int | None = 8
 ) -> Call:
@@ -103,9 +117,8 @@ def our_sweep(model: jk.StateSpace, orders: range) -> Call:
 def our_job(model: jk.StateSpace, y: np.ndarray) -> Call:
     """The first steps are not compared, while the small filter takes over."""
     targets = ten_targets(model.n_states)
-    return lambda: np.asarray(jk.estimate(jk.reduced_filter(model, 10, targets=targets), y).mean)[
-        500:
-    ]
+    design = partial(jk.reduced_filter, model, 10, targets=targets)
+    return lambda: np.asarray(jk.estimate(design(), y).mean)[500:]
 
 
 def our_full_job(model: jk.StateSpace, y: np.ndarray) -> Call:
@@ -198,6 +211,21 @@ WORKLOADS = {
         "likelihood and its gradient in Q and R, n = 50, 10,000 steps",
         partial(log, 50, 10_000),
         {"jredkf": our_gradient, "dynamax": peers.dynamax_gradient},
+    ),
+    "short-gradient": Workload(
+        "the same, n = 4, 500 steps: all the time goes to the first call",
+        partial(log, 4, 500),
+        {"jredkf": our_gradient, "dynamax": peers.dynamax_gradient},
+    ),
+    "many-logs": Workload(
+        "jit of vmap over 256 logs of 2,048 steps, n = 20 to order 6",
+        partial(many_logs, 20, 256, 2048),
+        {
+            "jredkf": partial(our_batch, order=6),
+            "jredkf, full order": partial(our_batch, order=None),
+            "dynamax, full order": peers.dynamax_batch,
+        },
+        tolerance=0.05,
     ),
     "ensemble": Workload(
         "n = 200, order 8, 10 targets, 1,000 runs of 1,000 steps",

@@ -1,5 +1,6 @@
 """The cache of compiled code, users' functions, meshes, and what a later JAX may refuse."""
 
+import gc
 import os
 import subprocess
 import sys
@@ -114,6 +115,21 @@ def test_the_entries_used_longest_ago_go_first(folder, monkeypatch):
 def test_a_users_function_is_not_stored(folder):
     assert kernel()(lambda f, x: f(x))(snapshot(lambda x: 3 * x, 1.0), 2.0) == 6
     assert not list(folder.iterdir())
+
+
+@pytest.mark.parametrize("collecting", [True, False])
+def test_the_garbage_collector_is_left_as_it_was_even_by_a_failure(collecting):
+    @kernel()
+    def failing(x):
+        raise KeyError(gc.isenabled())
+
+    (gc.enable if collecting else gc.disable)()
+    try:
+        with pytest.raises(KeyError, match="False"):
+            failing(1.0)
+        assert gc.isenabled() == collecting
+    finally:
+        gc.enable()
 
 
 def test_a_refused_option_is_dropped(monkeypatch):
