@@ -14,6 +14,9 @@ if jax.__version_info__ < (0, 11):
 os.environ.setdefault("XLA_FLAGS", QUICK)
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_enable_x64", True)
+# Tracing is quicker without a traceback for each operation, and with fewer searches for cycles.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(10**6)
 
 # Examples share their shapes, so that each property compiles once.
 settings.register_profile(
