@@ -1,6 +1,7 @@
 """From a user's model and log to a `Plant` and its `Rows`.
 
-This is the one place that knows the kinds of model, and that decides when to condense one.
+Filters, smoothers and designs meet the kinds of model only through this file. It also holds every
+rule for when to condense one.
 """
 
 from typing import Any
@@ -78,10 +79,10 @@ def plant_of(
 
     That of a sparse model is its projection for these targets, of at least `min_order` states.
     """
+    _check_discrete_steps(model)
     constant, changes = parts_of(model)
     L: Any = None
     D = None
-    _check_discrete_steps(model)
     if is_sparse(model):
         rows = constant.C[:0] if targets is NO_TARGETS else as_sparse_targets(constant, targets)
         constant, L, D = stand_in(constant, rows, progress, min_order)
