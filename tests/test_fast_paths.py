@@ -17,6 +17,7 @@ import jredkf as jk
 from jredkf._api import shell
 from jredkf._api.prepare import prepare
 from jredkf._kalman import smoother, textbook
+from jredkf._kalman.run import WIDE
 
 STEPS, RNG = 9000, np.random.default_rng(0)
 Y, U = RNG.normal(size=(STEPS, 3)), RNG.normal(size=(STEPS, 2))
@@ -87,6 +88,13 @@ def test_a_batch_is_filtered_as_by_the_textbook_with_shared_gaps_and_with_its_ow
         found = batched(logs)
         for k, y in enumerate(logs):
             assert_same(jax.tree.map(itemgetter(k), found), by_the_book(model, y, U[:1200])[0])
+
+
+def test_a_wide_state_is_filtered_and_smoothed_as_by_the_textbook():
+    model, y = jk.StateSpace(**random_plant(3, n=WIDE, p=3)), with_gaps("long", Y[:900])
+    filtered, smoothed = by_the_book(model, y, U[:900])
+    assert_same(jk.kalman_filter(model, y, U[:900]), filtered)
+    assert_same(jk.kalman_smoother(model, y, U[:900]), smoothed, FIELDS[:2])
 
 
 def test_the_gradient_through_the_settled_filter_is_the_textbooks():

@@ -218,3 +218,11 @@ def test_a_copy_with_fewer_sensors_drops_their_names_alone():
     fewer = jax.jit(lambda model: model.replace(C=model.C[:1], D=None, R=1, S=None))(model)
     assert fewer.sensor_names is None and fewer.input_names == ("heat",)
     assert jax.tree.structure(model.replace(R=2)) == jax.tree.structure(model)
+
+
+def test_a_calibrated_filter_of_few_states_has_the_exact_ones_factors():
+    model, y = constant(Q=0.05), readings(constant)
+    exact, small = (jk.calibrate(model, y, U, targets=[5], order=order) for order in (None, 3))
+    assert small.order == 3 and 1 < small.error_ratio < 1.1
+    assert_allclose(small.widening, exact.widening)
+    assert_allclose(jk.estimate(small, y, U).var[-1], jk.estimate(exact, y, U).var[-1], rtol=0.1)

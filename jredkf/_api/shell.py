@@ -69,6 +69,7 @@ def run_filter(
 ) -> Filtered:
     """From `belief`, or else from the prior. See `Filter` for `keep` and `columns`."""
     filt, rows, status = filter_for(plant, rows, belief, keep, columns)
+    filt = dataclasses.replace(filt, likelihood=True)
     state, results = through_log(_start, _advance, filt, filt, rows)
     return Filtered(results, state, status._replace(finite=is_finite(state.belief)))
 

@@ -16,7 +16,7 @@ from .._linalg.matrices import applied, diag, epsilon, identity_like, symmetric
 from .._model.plant import Matrices, each_step
 from .._runtime.transforms import all_finite
 from .covariances import one_step
-from .run import Chunk, Filter, Results, step_results
+from .run import Chunk, Filter, Results, kept_means, kept_variances, log_densities
 from .smoother import Adjoints, Evidence, smoothed
 from .step import Belief, Covariances, Transition, Update, advance_mean
 
@@ -75,8 +75,10 @@ def _all_steps(filt: Filter, rows: Chunk) -> tuple[Matrices, Covariances, Update
 def filter_in_parallel(filt: Filter, rows: Chunk) -> tuple[Results, Bool[Array, ""]]:
     """What `filt.keep` names, and the log-likelihood; and whether they have kept their digits."""
     now, steps, updates, trusted = _all_steps(filt, rows)
-    found, densities = step_results(filt, now, steps, updates, rows.seen)
-    return found | {"log_likelihood": densities.sum()}, trusted
+    found = each_step(partial(kept_means, filt), now, steps.gains, updates)
+    found |= kept_variances(filt, now, steps)
+    total = log_densities(now, steps.gains, updates, rows.seen).sum()
+    return {name: found[name] for name in filt.keep} | {"log_likelihood": total}, trusted
 
 
 def smooth_in_parallel(filt: Filter, rows: Chunk) -> tuple[Results, Bool[Array, ""]]:

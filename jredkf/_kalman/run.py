@@ -64,6 +64,7 @@ from .step import (
 _SHORT = 64  # steps that are taken one by one before the covariance is looked at again
 _SHORTS_IN_A_LONG = 16  # at least; a long chunk may be one product, which hides a branch's cost
 _FEW_NUMBERS = 2**15  # in the covariances of all the rows: too few to repay a loop over chunks
+WIDE = 64  # states, from which a batch's stored means would leave the cache
 _MOST_STORED = 8  # sensors; up to here, the gains are far smaller to store than the covariances
 
 
@@ -82,6 +83,7 @@ class Filter:
     columns: int = static(0)  # of the targets' covariances, if those are kept
     # The missing readings repeat after so many rows: 1 for a constant pattern. 0 never settles.
     period: int = static(0)
+    likelihood: bool = static(False)  # whether to sum it; if not, the state's stays zero
 
     @property
     def block(self) -> int:
@@ -181,11 +183,8 @@ def _in_chunks(
     def step(index: Array, carry: tuple[State, Results]) -> tuple[State, Results]:
         (state, results), end = carry, rows.count - (chunks - 1 - index) * length
         first = jnp.maximum(end - length, 0)
-        # Each chunk's likelihood is summed from zero, which lets XLA drop it if it is not wanted.
-        fresh = state._replace(log_likelihood=jnp.zeros_like(state.log_likelihood))
-        later, found = run(filt, fresh, rows.cut(first, length, jnp.maximum(end - first, 0)))
-        later = later._replace(log_likelihood=state.log_likelihood + later.log_likelihood)
-        return later, with_rows(results, first, found)
+        state, found = run(filt, state, rows.cut(first, length, jnp.maximum(end - first, 0)))
+        return state, with_rows(results, first, found)
 
     return jax.lax.fori_loop(0, chunks, step, (state, empty_results(filt, total)))
 
@@ -203,43 +202,62 @@ def by_products_or(
         ways, way = [*ways, by_products], way + state.settled.serves(chunk.seen, chunk.count)
     # A reverse derivative computes the chunk again, but for the values marked `KEPT`.
     keeps_gains = slow is by_steps and chunk.seen.shape[1] <= _MOST_STORED
-    return checkpointed_switch(way, ways, (filt, state, chunk), KEPT if keeps_gains else None)
+    # The chunk's likelihood is summed from zero, so that XLA can drop it if the user's jit does.
+    fresh = state._replace(log_likelihood=jnp.zeros_like(state.log_likelihood))
+    later, found = checkpointed_switch(
+        way, ways, (filt, fresh, chunk), KEPT if keeps_gains else None
+    )
+    return later._replace(log_likelihood=state.log_likelihood + later.log_likelihood), found
 
 
 def by_steps(filt: Filter, state: State, chunk: Chunk) -> tuple[State, Results]:
     """The covariances first, then the means, and then a look at whether the filter has settled."""
-    belief, now, steps, updates = filter_steps(filt, state.belief, chunk)
-    results, densities = step_results(filt, now, steps, updates, chunk.seen)
-    total = jnp.where(jnp.arange(len(densities)) < chunk.count, densities, 0).sum()
-    later = state._replace(
-        belief=belief, log_likelihood=state.log_likelihood + total, steps=state.steps + chunk.count
-    )
+    belief, now, steps, updates, found = filter_steps(filt, state.belief, chunk)
+    later = state._replace(belief=belief, steps=state.steps + chunk.count)
+    if filt.likelihood:
+        densities = log_densities(now, steps.gains, updates, chunk.seen)
+        total = jnp.where(jnp.arange(len(densities)) < chunk.count, densities, 0).sum()
+        later = later._replace(log_likelihood=state.log_likelihood + total)
     if state.settled is not None:
         later = later._replace(settled=_settled_after(filt, state, later, chunk, steps))
-    return later, results
+    found |= kept_variances(filt, now, steps)
+    return later, {name: found[name] for name in filt.keep}
 
 
 def filter_steps(
     filt: Filter, belief: Belief, chunk: Chunk
-) -> tuple[Belief, Matrices, Covariances, Update]:
-    """The belief after the chunk, and the terms of each of its steps."""
+) -> tuple[Belief, Matrices, Covariances, Update, Results]:
+    """The belief after the chunk, the terms of each of its steps, and their `kept_means`."""
     now = filt.plant.at(chunk.changes)
     cov, steps = advance_covariances(
         Transition.of(now), belief.cov, chunk.seen, chunk.count, filt.floor
     )
-    mean, updates = _advance_means(now, steps.gains, belief.mean, chunk.signals, chunk.count)
-    return Belief(mean, cov), now, steps, updates
+    mean, rows = _advance_means(filt, now, steps.gains, belief.mean, chunk.signals, chunk.count)
+    return Belief(mean, cov), now, steps, *rows
 
 
 def _advance_means(
-    now: Matrices, gains: Gains, x: Float[Array, " n"], signals: Float[Array, "T p+m"], count: Any
-) -> tuple[Float[Array, " n"], Update]:
-    def step(x: Array, now: Matrices, row: tuple[Gains, Array]) -> tuple[Array, Array]:
+    filt: Filter,
+    now: Matrices,
+    gains: Gains,
+    x: Float[Array, " n"],
+    signals: Float[Array, "T p+m"],
+    count: Int[Array, ""] | int,
+) -> tuple[Float[Array, " n"], tuple[Update, Results]]:
+    def step(x: Array, now: Matrices, row: tuple[Gains, Array]) -> tuple[Array, tuple]:
+        following, update = advance_mean(now, row[0], x, row[1])
+        return following, (update, kept_means(filt, now, row[0], update))
+
+    def state_alone(x: Array, now: Matrices, row: tuple[Gains, Array]) -> tuple[Array, Array]:
         return advance_mean(now, row[0], x, row[1])[0], x
 
-    # The loop stores the state alone. It is quicker to work out the rest again, all rows at once.
-    last, predicted = scan_steps(step, x, now, (gains, signals), count)
-    return last, each_step(advance_mean, now, gains, predicted, signals)[1]
+    if len(x) >= WIDE:
+        return scan_steps(step, x, now, (gains, signals), count)
+    # With few states it is quicker to store those alone, and find the rest for all rows at once.
+    last, predicted = scan_steps(state_alone, x, now, (gains, signals), count)
+    return last, each_step(
+        lambda now, x, row: step(x, now, row)[1], now, predicted, (gains, signals)
+    )
 
 
 def by_products(filt: Filter, state: State, chunk: Chunk) -> tuple[State, Results]:
@@ -250,7 +268,7 @@ def by_products(filt: Filter, state: State, chunk: Chunk) -> tuple[State, Result
     assert state.settled is not None
     settled, count = state.settled, len(chunk.seen)
     mean, results = respond(settled.system, state.belief.mean, chunk.signals)
-    total = count * settled.log_scale - jnp.sum(results["white"] ** 2) / 2
+    total = count * settled.log_scale - jnp.sum(results["white"] ** 2) / 2 if filt.likelihood else 0
     results |= repeated(settled.variances, count)
     later = State(
         state.belief._replace(mean=mean),
@@ -293,13 +311,14 @@ def settled_filter(filt: Filter, period: Covariances, seen: Bool[Array, "period 
     now, gains = filt.plant.at({}), repeated(period.gains, filt.block)
 
     def run(x: Array, signals: Array) -> tuple[Array, Results]:
-        x, updates = _advance_means(now, gains, x, signals, len(signals))
-        return x, _means(filt, now, gains, updates)
+        x, (_, found) = _advance_means(filt, now, gains, x, signals, len(signals))
+        return x, found
 
     # The means are linear in the state and the signals, so a block of steps is one matrix.
     system = with_blocks_of_blocks(blocked(run, filt.prior.mean, filt.block, sum(now.D.shape)))
     accurate = may_be_blocked(closed_loop_over(now, period.gains))
-    return Settled(accurate, seen, system, _variances(filt, now, period), log_scale(gains).mean())
+    variances = kept_variances(filt, now, period)
+    return Settled(accurate, seen, system, variances, log_scale(gains).mean())
 
 
 def any_period(filt: Filter) -> tuple[Covariances, Bool[Array, "period p"]]:
@@ -309,31 +328,29 @@ def any_period(filt: Filter) -> tuple[Covariances, Bool[Array, "period p"]]:
     return Covariances(gains, A.sum(axis=1), A, A), C.sum(axis=2) > 0
 
 
-def step_results(
-    filt: Filter, now: Matrices, steps: Covariances, updates: Update, seen: Bool[Array, "T p"]
-) -> tuple[Results, Float[Array, " T"]]:
-    """What `filt.keep` names, and each row's log density."""
-    found = {}
-    if filt.keep:
-        found = _means(filt, now, steps.gains, updates) | _variances(filt, now, steps)
-    densities = each_step(
-        lambda now, *row: log_density(now.C, now.R, *row), now, steps.gains, updates, seen
-    )
-    return {name: found[name] for name in filt.keep}, densities
+def log_densities(
+    now: Matrices, gains: Gains, updates: Update, seen: Bool[Array, "T p"]
+) -> Float[Array, " T"]:
+    return each_step(lambda now, *row: log_density(now.C, now.R, *row), now, gains, updates, seen)
 
 
-def _means(filt: Filter, now: Matrices, gains: Gains, updates: Update) -> Results:
-    found = each_step(lambda now, *row: means(now, filt.plant.targets, *row), now, gains, updates)
-    return {name: rows for name, rows in found.items() if name in (*filt.keep, "white")}
+def kept_means(filt: Filter, now: Matrices, gains: Gains, update: Update) -> Results:
+    """The means of one step that `filt.keep` names, and its whitened innovation."""
+    found = means(now, filt.plant.targets, gains, update) if filt.keep else {}
+    return {name: found[name] for name in filt.keep if name in found} | {"white": update.white}
 
 
-def _variances(filt: Filter, now: Matrices, steps: Covariances) -> Results:
+def kept_variances(filt: Filter, now: Matrices, steps: Covariances) -> Results:
+    """The variances of all the steps that `filt.keep` names."""
+
     def of_step(now: Matrices, step: Covariances) -> Results:
         found = variances(now, filt.plant.targets, step, filt.columns)
         if filt.true_variance is not None:
             found["var"] = filt.true_variance(found["var"], step.gains.inverse_std == 0)
         return {name: value for name, value in found.items() if name in filt.keep}
 
+    if not filt.keep:
+        return {}
     # A log that is not valid spoils the prior's mean alone. Its variances must be NaN too.
     return nan_unless(all_finite(filt.prior.mean), each_step(of_step, now, steps))
 

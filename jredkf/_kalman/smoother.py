@@ -115,7 +115,6 @@ class Adjoint(NamedTuple):
 
     def forward(self, state: State, chunk: Chunk) -> tuple[State, tuple]:
         later, _ = by_products_or(by_steps, _keeping(self.filt), state, chunk)
-        later = later._replace(log_likelihood=state.log_likelihood)  # so it is never worked out
         return later, (state.belief, later.settled_steps > state.settled_steps)
 
     def backward(self, later: _Later, saved: tuple, chunk: Chunk) -> tuple[_Later, Results]:
@@ -140,7 +139,7 @@ def _back_by_steps(
         earlier = product(row.sensors.T, row.sensors) + product(row.loop.T, product(N, row.loop))
         return symmetric(earlier), N
 
-    _, now, steps, updates = filter_steps(filt, belief, chunk)
+    _, now, steps, updates, _ = filter_steps(filt, belief, chunk)
     back = each_step(partial(Adjoints.of, filt.plant.targets), now, steps)
     score, N = later.evidence
     score, scores = _scores(back, score, updates.white, chunk.count)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from .._api.prepare import plant_of
 from .._api.reduced import ReducedFilter, check_pair, plant_and_design
 from .._design.filter import Design
+from .._kalman.run import WIDE
 from .._linalg.matrices import zeros
 from .._model.arguments import as_count, as_levels
 from .._model.checks import as_inputs, check_proper, promoted
@@ -146,8 +147,8 @@ def _group_size(study: Study) -> int:
     (g, p), steps, q = study.plant.model.S.shape, len(study.u), study.plant.n_targets
     small = study.filt.small.model if isinstance(study.filt, Design) else study.filt.model
     filters, r = len(small.A) if study.is_sweep else 1, small.n_states
-    # With dropout, each run has covariances of its own.
-    per_step = 4 * r if study.dropout is None else r * (4 + 3 * p + 2 * r)
+    # A step stores its state, unless that is wide. With dropout, a run has its own covariances.
+    per_step = 4 * r * (r < WIDE) if study.dropout is None else r * (4 + 3 * p + 2 * r)
     numbers = study.length * (2 * (g + p + q) + filters * (2 * q + per_step))
     numbers += steps * (study.noise is not None) * (g + p)
     numbers += steps * (study.statistic is not None) * filters * (3 * q + p)
