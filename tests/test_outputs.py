@@ -221,7 +221,7 @@ def blocks():
 name, rows, fault = sys.argv[1:]
 if fault.isdecimal():
     resource.setrlimit(resource.RLIMIT_FSIZE, (int(fault), int(fault)))
-else:  # nohup would hand the signal down as ignored
+else:  # under nohup, this process starts with SIGHUP ignored
     signal.signal(getattr(signal, fault), signal.SIG_DFL)
 try:
     write_table(Path(name), np.arange(int(rows) + 1.0), ["x"], blocks())
